@@ -1,0 +1,1 @@
+"""Block plug-and-play image restoration."""

@@ -1,0 +1,17 @@
+"""The one exception that bad input raises."""
+
+
+class InputError(ValueError):
+    """A picture, file or setting that cannot be used. The message names the cause."""
+
+
+def require(condition: object, message: str) -> None:
+    """Raise `InputError(message)` unless `condition` holds."""
+    if not condition:
+        raise InputError(message)
+
+
+def first_line(error: BaseException) -> str:
+    """A library's error, short enough to quote in a message."""
+    lines = str(error).strip().splitlines()
+    return lines[0][:200] if lines else type(error).__name__

@@ -1,0 +1,70 @@
+"""Where shipped files are, and how files are written safely."""
+
+import os
+import tempfile
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from bpp._errors import InputError, require
+
+
+def shipped(folder: str) -> Path:
+    """`checkpoints` or `configs`: inside the package in a wheel, beside it in a checkout."""
+    package = Path(__file__).parent
+    return package / folder if (package / folder).is_dir() else package.parent / folder
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a scratch path that replaces `path` on success, so files appear whole or not at all."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        yield scratch
+        os.replace(scratch, path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def require_writable(path: Path) -> None:
+    """Check that a file could be created at `path`, leaving nothing behind."""
+    try:
+        require(not path.is_dir(), f"cannot write {path}: it is a folder")
+        folder = next(parent for parent in path.absolute().parents if parent.exists())
+        require(folder.is_dir(), f"cannot write {path}: {folder} is not a folder")
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from error
+
+
+def new_folder(parent: Path, prefix: str) -> Path:
+    """Create and return a dated folder that no other run uses."""
+    stem = f"{prefix}-{time.strftime('%Y%m%d-%H%M%S')}"
+    folder, attempt = parent / stem, 1
+    while True:
+        try:
+            folder.mkdir(parents=True)
+            return folder
+        except FileExistsError:
+            attempt += 1
+            folder = parent / f"{stem}-{attempt}"
+
+
+def read_text(path: Path) -> str:
+    """Read UTF-8, or the UTF-16 or UTF-32 that a byte-order mark declares."""
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    encoding = "utf-8-sig"
+    if data.startswith((b"\xff\xfe\0\0", b"\0\0\xfe\xff")):
+        encoding = "utf-32"
+    elif data.startswith((b"\xff\xfe", b"\xfe\xff")):
+        encoding = "utf-16"
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path} is not UTF-8 text (byte {error.start}); save it as UTF-8") from error

@@ -1,0 +1,1 @@
+"""Private. The gradient-step potential and its weight files."""

@@ -1,0 +1,56 @@
+"""The shape of a GS-DRUNet, and deepinv's network of that shape."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from bpp._errors import require
+
+GRID = 8
+"""The network halves its input three times, so it only commutes with shifts of 8 pixels."""
+
+PREFIX = "student_grad.model."
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """`nc` holds the widths of the four scales, `nb` the residual blocks at each."""
+
+    channels: int
+    nc: tuple[int, ...]
+    nb: int
+
+    def __post_init__(self) -> None:
+        require(self.channels in (1, 3), f"channels must be 1 or 3, not {self.channels}")
+        require(len(self.nc) == 4 and min(self.nc) >= 1, f"nc must be four positive widths, not {self.nc}")
+        require(self.nb >= 1, f"nb must be at least 1, not {self.nb}")
+
+    @classmethod
+    def of(cls, state: Mapping[str, Tensor]) -> "Architecture":
+        """Read the architecture from the shapes in a state dict."""
+
+        def shape(name: str) -> torch.Size:
+            key = f"{PREFIX}{name}.weight"
+            require(key in state and state[key].ndim == 4, f"it is not a GS-DRUNet: the key {key} is missing")
+            return state[key].shape
+
+        channels = shape("m_tail")[0]
+        nb = sum(bool(re.fullmatch(rf"{PREFIX}m_down1\.\d+\.res\.0\.weight", key)) for key in state)
+        widths = [shape(name)[0] for name in ("m_head", *(f"m_down{level}.{nb}" for level in (1, 2, 3)))]
+        return cls(channels, tuple(widths), nb)
+
+    @property
+    def radius(self) -> int:
+        """How far, in pixels, one output pixel can see."""
+        return 9 + 44 * self.nb
+
+    def build(self) -> Any:
+        """deepinv's `GSDRUNet`, randomly initialised without touching the caller's random state."""
+        from deepinv.models import GSDRUNet  # takes seconds, so not at import
+
+        with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
+            return GSDRUNet(in_channels=self.channels, out_channels=self.channels, nc=self.nc, nb=self.nb)

@@ -1,0 +1,1 @@
+"""Private. From settings and a picture to a result, as a Lightning predict loop."""

@@ -1,0 +1,1 @@
+"""Private. Block-PHILA and the baselines."""

@@ -1,0 +1,193 @@
+"""Random crops from folders of clean pictures."""
+
+import itertools
+import logging
+import math
+from collections import OrderedDict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from lightning import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader, IterableDataset, get_worker_info
+
+from bpp._errors import InputError, require
+from bpp.images.picture import Picture
+from bpp.images.read import read_picture, read_shape
+from bpp.images.sources import SAMPLE, files_in, locate
+from bpp.prior.architecture import GRID
+
+_log = logging.getLogger(__name__)
+
+_TRAIN_SAMPLES = ("astronaut", "rocket", "motorcycle", "immunohistochemistry", "camera", "brick", "gravel")
+_VAL_SAMPLES = ("coffee", "chelsea")
+_LUMA = torch.tensor([0.299, 0.587, 0.114]).view(3, 1, 1)
+_SMALLEST = 32
+
+
+class CropDataModule(LightningDataModule):
+    """Random crops for training and fixed central crops for validation.
+
+    Args:
+        train_dir: Folder of clean pictures. Without it, scikit-image's photos.
+        val_dir: Folder of clean pictures. Without it, a tenth of the training pictures is held out.
+        crop_size: Side of a training crop, a multiple of 8.
+        batch_size: Crops in a step, in each process.
+        augment: Also vary scale, contrast and colour. Crops are always flipped and turned.
+        val_size: Largest side of a validation crop.
+        val_count: Most validation pictures to use.
+        cache_megapixels: How much of the folder is held decoded. The rest rotates through.
+        num_workers: Processes that cut crops; 0 cuts them in the training process.
+        seed: Chooses the crops and the noise.
+    """
+
+    def __init__(
+        self,
+        train_dir: str | None = None,
+        val_dir: str | None = None,
+        crop_size: int = 96,
+        batch_size: int = 4,
+        augment: bool = False,
+        val_size: int = 128,
+        val_count: int = 10,
+        cache_megapixels: float = 150.0,
+        num_workers: int = 0,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        require(crop_size >= GRID and crop_size % GRID == 0, f"crop_size must be a multiple of {GRID}, not {crop_size}")
+        require(val_size >= _SMALLEST, f"val_size must be at least {_SMALLEST}, not {val_size}")
+        require(min(batch_size, val_count) >= 1, "batch_size and val_count must be at least 1")
+        require(min(num_workers, seed) >= 0, "num_workers and seed must not be negative")
+        self._crop_size, self._batch_size, self._augment, self._seed = crop_size, batch_size, augment, seed
+        self._val_size, self._num_workers = val_size, num_workers
+
+        train = _usable(train_dir, _TRAIN_SAMPLES, crop_size)
+        if val_dir or not train_dir:
+            val = list(_usable(val_dir, _VAL_SAMPLES, _SMALLEST))
+        elif len(train) == 1:
+            _log.warning("%s holds one picture, so it is also the validation set; give --data.val_dir", train_dir)
+            val = list(train)
+        else:
+            val = list(train)[::10][:val_count]
+            train = {path: size for path, size in train.items() if path not in val}
+        self._train, self._val = list(train), val[:: math.ceil(len(val) / val_count)]
+        self._pool = max(1, int(cache_megapixels * 1e6 * len(train) / sum(train.values())))
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        trainer: Any = self.trainer
+        crops = Crops(
+            self._train,
+            shape=(self._batch_size, trainer.lightning_module.channels, self._crop_size),
+            augment=self._augment,
+            pool=self._pool,
+            stream=(self._seed, trainer.global_rank),
+            start=trainer.global_step * trainer.accumulate_grad_batches,
+        )
+        return DataLoader(crops, batch_size=None, num_workers=self._num_workers, generator=torch.Generator())
+
+    def val_dataloader(self) -> list[list[Tensor]]:
+        """One batch of all the crops. Every process scores all of them, so none has to share results."""
+        trainer: Any = self.trainer
+        crops = []
+        for picture in filter(None, map(_read_or_warn, self._val)):
+            height, width = (min(self._val_size, side // GRID * GRID) for side in picture.pixels.shape[:2])
+            top, left = (picture.pixels.shape[0] - height) // 2, (picture.pixels.shape[1] - width) // 2
+            crop = _cut(picture, picture.data_range(), top, left, height, width)
+            crops.append(_with_channels(crop, trainer.lightning_module.channels))
+        require(crops, "none of the validation pictures could be read")
+        return DataLoader([crops], batch_size=None, generator=torch.Generator())  # type: ignore[arg-type,return-value]
+
+
+class Crops(IterableDataset[tuple[Tensor, Tensor, Tensor]]):
+    """An endless stream of (clean crops, unit noise, a level in [0, 1] for each crop).
+
+    Batch n depends on `stream` and n alone, which makes resuming exact. It draws on a window of
+    `pool` files that moves on by one file every other batch, so only that many stay decoded.
+    """
+
+    def __init__(
+        self, files: list[Path], shape: tuple[int, int, int], augment: bool, pool: int, stream: tuple[int, int], start: int
+    ) -> None:
+        self._files = [files[index] for index in np.random.default_rng(stream).permutation(len(files))]
+        self._count, self._channels, self._size = shape
+        self._augment, self._pool, self._stream, self._start = augment, min(pool, len(files)), stream, start
+        self._cache: OrderedDict[int, tuple[Picture, float]] = OrderedDict()
+        self._broken: set[int] = set()
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        worker = get_worker_info()
+        offset, stride = (worker.id, worker.num_workers) if worker else (0, 1)
+        return map(self.batch, itertools.count(self._start + offset, stride))
+
+    def batch(self, number: int) -> tuple[Tensor, Tensor, Tensor]:
+        random = np.random.default_rng([*self._stream, number])
+        picks = number // 2 + random.integers(self._pool, size=self._count)
+        clean = torch.stack([self._crop(*self._picture(int(pick)), random) for pick in picks])
+        noise = random.standard_normal(clean.shape, dtype=np.float32)
+        levels = (np.arange(self._count) + random.random(self._count)) / self._count  # one from each stratum
+        return clean, torch.from_numpy(noise), torch.from_numpy(levels).float().view(-1, 1, 1, 1)
+
+    def _picture(self, pick: int) -> tuple[Picture, float]:
+        for index in (step % len(self._files) for step in range(pick, pick + len(self._files))):
+            if index not in self._cache and index not in self._broken:
+                if picture := _read_or_warn(self._files[index]):
+                    self._cache[index] = picture, picture.data_range()
+                else:
+                    self._broken.add(index)
+            if index in self._cache:
+                self._cache.move_to_end(index)
+                if len(self._cache) > self._pool:
+                    self._cache.popitem(last=False)
+                return self._cache[index]
+        raise InputError("none of the training pictures could be read")
+
+    def _crop(self, picture: Picture, white: float, random: np.random.Generator) -> Tensor:
+        height, width = picture.pixels.shape[:2]
+        side = self._size
+        if self._augment and random.random() < 0.5:
+            side = min(height, width, int(side * random.uniform(1.2, 2.5)))
+        crop = _cut(picture, white, int(random.integers(height - side + 1)), int(random.integers(width - side + 1)), side, side)
+        if side != self._size:
+            crop = F.interpolate(crop[None], (self._size, self._size), mode="bicubic", antialias=True)[0].clamp(0, 1)
+        if self._augment and random.random() < 0.25:
+            crop = crop[random.permutation(len(crop))]
+        if self._augment and random.random() < 0.5:
+            crop = ((crop - crop.mean()) * random.uniform(1.0, 1.8) + crop.mean() + random.uniform(-0.1, 0.15)).clamp(0, 1)
+        crop = crop.rot90(int(random.integers(4)), (1, 2))
+        return _with_channels(crop.flip(2) if random.random() < 0.5 else crop, self._channels)
+
+
+def _cut(picture: Picture, white: float, top: int, left: int, height: int, width: int) -> Tensor:
+    return torch.from_numpy(Picture(picture.pixels[top : top + height, left : left + width]).floats(white))
+
+
+def _with_channels(crop: Tensor, channels: int) -> Tensor:
+    return (crop * _LUMA).sum(0, keepdim=True) if len(crop) > channels else crop.expand(channels, -1, -1)
+
+
+def _read_or_warn(path: Path) -> Picture | None:
+    try:
+        return read_picture(path)
+    except InputError as error:
+        _log.warning("skipped %s", error)
+        return None
+
+
+def _usable(folder: str | None, samples: tuple[str, ...], side: int) -> dict[Path, int]:
+    """The pixel count of each picture that is at least `side` a side, from the headers alone."""
+    require(folder is None or Path(folder).is_dir(), f"{folder} is not a folder")
+    sizes = {}
+    for path in files_in(Path(folder)) if folder else [locate(SAMPLE + name) for name in samples]:
+        try:
+            _, height, width = read_shape(path)
+            require(min(height, width) >= side, f"{path}: {width}×{height} is smaller than a crop of {side}×{side}")
+            sizes[path] = height * width
+        except InputError as error:
+            _log.warning("skipped %s", error)
+    require(sizes, f"{folder or 'the sample set'} holds no picture of at least {side}×{side} pixels")
+    return sizes

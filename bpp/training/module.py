@@ -1,0 +1,134 @@
+"""The LightningModule that trains a GS-DRUNet."""
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+import torch
+from lightning import LightningModule
+from torch import Tensor
+
+from bpp._errors import InputError, require
+from bpp.prior.architecture import Architecture
+from bpp.prior.weights import CHECKPOINT_KEY, Weights, load_weights
+from bpp.training.denoiser import denoise
+from bpp.training.initial import near_identity, to_gray
+from bpp.training.optimiser import MuonAdam
+from bpp.training.validation import Validation, validate
+
+_MOST_SKIPPED_STEPS = 20
+
+
+class GSDenoiserModule(LightningModule):
+    """Trains deepinv's GS-DRUNet on ‖D_σ(x + σξ) − x‖² / (σ + 0.02), where D_σ = Id − ∇g_σ.
+
+    A running average of the weights is what gets validated and exported.
+
+    Args:
+        weights: Start from `bundled`, `official`, `none` or a file.
+        channels: 1 for grey or 3 for colour. By default, as the weights have it, or 3.
+        nc: Widths of the four scales, when `weights` is `none`.
+        nb: Residual blocks at each scale, when `weights` is `none`.
+        sigma_max: Noise levels are drawn from 0 to this. By default, the range of the starting weights.
+        lr: Peak learning rate.
+        weight_decay: Decay of the inner weights, per unit of learning rate.
+        warmup_steps: The rate rises linearly over these steps.
+        decay_steps: The rate falls linearly to a fiftieth at this step. By default it stays constant.
+        average_decay: Decay of the running average; 0 turns averaging off.
+        compile: Compile the step. It takes about a minute and needs a C++ compiler on a CPU.
+    """
+
+    def __init__(
+        self,
+        weights: str | None = "bundled",
+        channels: int | None = None,
+        nc: tuple[int, int, int, int] = (32, 64, 96, 128),
+        nb: int = 1,
+        sigma_max: float | None = None,
+        lr: float = 5e-4,
+        weight_decay: float = 0.0,
+        warmup_steps: int = 20,
+        decay_steps: int | None = None,
+        average_decay: float = 0.999,
+        compile: bool = False,
+    ) -> None:
+        super().__init__()
+        require(0 < lr < float("inf"), f"lr must be positive, not {lr}")
+        require(sigma_max is None or 0 < sigma_max <= 1, f"sigma_max must be in (0, 1], not {sigma_max}")
+        require(0 <= average_decay < 1, f"average_decay must be in [0, 1), not {average_decay}")
+        require(decay_steps is None or decay_steps > 0, f"decay_steps must be positive, not {decay_steps}")
+        require(min(weight_decay, warmup_steps) >= 0, "weight_decay and warmup_steps must not be negative")
+        self.save_hyperparameters(logger=False)
+        if weights is None or weights == "none":
+            start = near_identity(Architecture(channels or 3, tuple(nc), nb), seed=0)
+        else:
+            start = load_weights(weights, channels or 3)
+        if channels == 1 and start.architecture.channels == 3:
+            start = to_gray(start)
+        self.channels = start.architecture.channels
+        require(channels in (None, self.channels), f"the weights {weights} cannot start a model of {channels} channels")
+
+        self.network = start.network().to(memory_format=torch.channels_last)
+        self.average = copy.deepcopy(self.network).requires_grad_(False)
+        self.latest_validation: Validation | None = None
+        self._description = replace(start, state={}, sigma_range=(0.0, sigma_max or start.sigma_range[1]))
+        self._denoise = torch.compile(denoise) if compile else denoise
+        self._skipped = 0
+
+    def averaged_weights(self) -> Weights:
+        """The running average, with the recipe that made it."""
+        recipe = {"model": dict(self.hparams), "step": self.global_step}
+        return replace(self._description, state=self.average.state_dict(), recipe=recipe)
+
+    def training_step(self, batch: tuple[Tensor, Tensor, Tensor], batch_idx: int) -> Tensor:
+        clean, noise, level = batch
+        sigma = level * self._description.sigma_range[1]
+        inner = torch.get_autocast_dtype(self.device.type) if torch.is_autocast_enabled(self.device.type) else clean.dtype
+        with torch.autocast(self.device.type, enabled=False):
+            denoised = self._denoise(self.network.student_grad.model, clean + sigma * noise, sigma, inner)
+        loss = ((denoised - clean).square() / (sigma + 0.02)).mean()
+        self.log("train/loss", loss, prog_bar=True)
+        self.log("train/learning_rate", self._rate())
+        return loss
+
+    def validation_step(self, crops: list[Tensor], batch_idx: int) -> None:
+        with torch.autocast(self.device.type, enabled=False):
+            self.latest_validation = validate(self.averaged_weights(), crops)
+
+    def configure_optimizers(self) -> MuonAdam:
+        unet = self.network.student_grad.model
+        outer = [unet.m_head.weight, unet.m_tail.weight]
+        inner = [weight for weight in unet.parameters() if all(weight is not other for other in outer)]
+        dtype = torch.bfloat16 if self.trainer.precision == "bf16-mixed" else torch.float32
+        return MuonAdam(inner, outer, self.hparams["lr"], dtype=dtype)
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        # Set at each step, and not by a scheduler, so that new options win over a resumed checkpoint.
+        for group in optimizer.param_groups:
+            group.update(lr=self._rate(), weight_decay=self.hparams["weight_decay"])
+        # The gradients are already averaged over processes, so all of them skip the same steps.
+        norm = torch.nn.utils.clip_grad_norm_(self.network.parameters(), 0.1)
+        self._skipped = 0 if norm.isfinite() else self._skipped + 1
+        if self._skipped:
+            optimizer.zero_grad()
+        if self._skipped >= _MOST_SKIPPED_STEPS:
+            raise InputError(f"the loss was not finite for {self._skipped} steps in a row; lower --model.lr")
+
+    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
+        # A short run averages over about its last tenth.
+        decay = min(self.hparams["average_decay"], self.global_step / (self.global_step + 9))
+        super().optimizer_step(*args, **kwargs)
+        with torch.no_grad():
+            for average, weight in zip(self.average.parameters(), self.network.parameters(), strict=True):
+                average.lerp_(weight, 1 - decay)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        finite = all(weight.isfinite().all() for weight in self.parameters())
+        require(finite, "the weights are no longer finite, so they were not saved; lower --model.lr")
+        checkpoint[CHECKPOINT_KEY] = self.averaged_weights().metadata()
+
+    def _rate(self) -> float:
+        """It depends on the step alone, never on `max_steps`, so a run can be extended exactly."""
+        warmup, decay = self.hparams["warmup_steps"], self.hparams["decay_steps"]
+        rising = min(1.0, (self.global_step + 1) / max(warmup, 1))
+        return self.hparams["lr"] * rising * (max(0.02, 1 - self.global_step / decay) if decay else 1.0)

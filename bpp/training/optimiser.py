@@ -1,0 +1,64 @@
+"""Muon for the inner convolutions and Adam for the first and last, as one optimiser.
+
+`torch.optim.Muon` takes only matrices, and Lightning counts a step for each optimiser it drives.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class MuonAdam(torch.optim.Optimizer):
+    """One rate serves both groups: Muon's steps have unit spectral norm, Adam's the size of the weights."""
+
+    def __init__(
+        self,
+        inner: list[Tensor],
+        outer: list[Tensor],
+        lr: float,
+        weight_decay: float = 0.0,
+        dtype: torch.dtype = torch.float32,
+    ) -> None:
+        groups = [{"params": inner, "muon": True}, {"params": outer, "muon": False}]
+        super().__init__(groups, {"lr": lr, "weight_decay": weight_decay})
+        self._dtype = dtype
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        loss = closure() if closure else None
+        with torch.no_grad():
+            for group in self.param_groups:
+                for weight in group["params"]:
+                    if weight.grad is None:
+                        continue
+                    if group["muon"]:
+                        weight.mul_(1 - group["lr"] * group["weight_decay"])
+                    direction = self._muon if group["muon"] else self._adam
+                    weight.sub_(direction(weight, weight.grad), alpha=group["lr"])
+        return loss
+
+    def _muon(self, weight: Tensor, gradient: Tensor) -> Tensor:
+        momentum = self.state[weight].setdefault("momentum", torch.zeros_like(weight))
+        momentum.lerp_(gradient, 0.05)
+        nesterov = gradient.lerp(momentum, 0.95).flatten(1)
+        return orthogonalise(nesterov.to(self._dtype)).reshape(weight.shape)
+
+    def _adam(self, weight: Tensor, gradient: Tensor) -> Tensor:
+        state = self.state[weight]
+        count = state["count"] = state.get("count", 0) + 1
+        mean = state.setdefault("mean", torch.zeros_like(weight)).lerp_(gradient, 0.1)
+        square = state.setdefault("square", torch.zeros_like(weight)).lerp_(gradient.square(), 0.01)
+        direction = mean / (1 - 0.9**count) / ((square / (1 - 0.99**count)).sqrt() + 1e-12)
+        return direction * weight.square().mean().sqrt()
+
+
+def orthogonalise(matrix: Tensor) -> Tensor:
+    """Bring the singular values near 1 with Muon's five quintic Newton–Schulz steps."""
+    if matrix.shape[0] > matrix.shape[1]:
+        return orthogonalise(matrix.T).T
+    matrix = matrix / (matrix.norm() + 1e-20)
+    for _ in range(5):
+        gram = matrix @ matrix.T
+        matrix = torch.addmm(matrix, torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315), matrix, beta=3.4445)
+    return matrix
