@@ -1,1 +1,59 @@
-"""Block plug-and-play image restoration."""
+"""Block plug-and-play image restoration.
+
+The names in `__all__` are the public interface. Every submodule is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from bpp._errors import InputError
+    from bpp.restoration.arrays import restore
+    from bpp.restoration.module import RestorationModule
+    from bpp.restoration.reconstructor import BlockPHILAReconstructor
+    from bpp.restoration.result import Result
+    from bpp.restoration.settings import Settings
+    from bpp.solver.phila import BlockPHILA
+    from bpp.solver.progress import Step
+    from bpp.solver.settings import SolverSettings
+    from bpp.training.data import CropDataModule
+    from bpp.training.module import GSDenoiserModule
+
+__all__ = [
+    "BlockPHILA",
+    "BlockPHILAReconstructor",
+    "CropDataModule",
+    "GSDenoiserModule",
+    "InputError",
+    "RestorationModule",
+    "Result",
+    "Settings",
+    "SolverSettings",
+    "Step",
+    "restore",
+]
+
+# Imported on first use, so that the command lines can answer before torch has loaded.
+_HOMES = {
+    "BlockPHILA": "solver.phila",
+    "BlockPHILAReconstructor": "restoration.reconstructor",
+    "CropDataModule": "training.data",
+    "GSDenoiserModule": "training.module",
+    "InputError": "_errors",
+    "RestorationModule": "restoration.module",
+    "Result": "restoration.result",
+    "Settings": "restoration.settings",
+    "SolverSettings": "solver.settings",
+    "Step": "solver.progress",
+    "restore": "restoration.arrays",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'bpp' has no attribute {name!r}")
+    return getattr(import_module(f"bpp.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -17,6 +17,13 @@ def shipped(folder: str) -> Path:
     return package / folder if (package / folder).is_dir() else package.parent / folder
 
 
+def find_config(name: str) -> Path:
+    """The file of that name, or else the shipped preset: `configs/finetune.yaml` works from any folder."""
+    path = Path(name)
+    preset = shipped("configs") / path.with_suffix(".yaml").name if path.name else path
+    return preset if not path.exists() and str(path.parent) in (".", "configs") and preset.is_file() else path
+
+
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a scratch path that replaces `path` on success, so files appear whole or not at all."""

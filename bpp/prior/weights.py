@@ -61,7 +61,7 @@ class Weights:
         }
 
     def save(self, path: Path) -> None:
-        _require_finite(self.state)
+        require_finite(self.state)
         tensors = {key: value.detach().cpu().contiguous() for key, value in self.state.items()}
         with atomic(path) as scratch:
             scratch.write_bytes(save(tensors, self.metadata()))
@@ -73,9 +73,11 @@ def load_weights(source: str | Path, channels: int = 3) -> Weights:
         kind = "gray" if channels == 1 else "color"
         source = shipped("checkpoints") / f"gsdrunet-compact-{kind}.safetensors"
     try:
-        weights = _from_checkpoint(_download_official(channels)) if source == "official" else _from_file(Path(source))
+        official = "GSDRUNet_grayscale_torch.ckpt" if channels == 1 else "GSDRUNet_torch.ckpt"
+        content = download("gradientstep", official) if source == "official" else read_checkpoint(Path(source))
+        weights = _from_checkpoint(content)
         _require_complete(weights)
-        _require_finite(weights.state)
+        require_finite(weights.state)
     except InputError as error:
         raise InputError(f"weights {source}: {error}") from error
     return weights
@@ -104,15 +106,11 @@ def read_checkpoint(path: Path) -> Any:
         raise InputError(f"it is truncated or damaged ({first_line(error)})") from error
 
 
-def _from_file(path: Path) -> Weights:
-    return _from_checkpoint(read_checkpoint(path))
-
-
-def _download_official(channels: int) -> Any:
+def download(model: str, name: str) -> Any:
+    """A checkpoint from deepinv's address, kept in deepinv's cache."""
     from deepinv.models.utils import get_weights_url
 
-    name = "GSDRUNet_grayscale_torch.ckpt" if channels == 1 else "GSDRUNet_torch.ckpt"
-    url = get_weights_url(model_name="gradientstep", file_name=name)
+    url = get_weights_url(model_name=model, file_name=name)
     cached = Path(torch.hub.get_dir()) / "checkpoints" / name
     if not cached.is_file():
         try:
@@ -158,6 +156,6 @@ def _require_complete(weights: Weights) -> None:
         require(weights.state[key].shape == expected[key].shape, f"{key} has the wrong shape")
 
 
-def _require_finite(state: Mapping[str, Tensor]) -> None:
+def require_finite(state: Mapping[str, Tensor]) -> None:
     for key, value in state.items():
         require(value.isfinite().all(), f"{key} holds NaN or infinity")

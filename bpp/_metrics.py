@@ -1,0 +1,37 @@
+"""PSNR and SSIM of a C×H×W picture clipped to 0 to 1, in tiles so that they need little memory."""
+
+import math
+
+from torch import Tensor
+
+from bpp._tensors import grow, tiles, total
+
+_SSIM_REACH = 5
+_HIGHEST_PSNR = 200.0  # stands for infinity, which JSON does not have
+
+
+def psnr(picture: Tensor, reference: Tensor) -> float:
+    from torchmetrics.image import PeakSignalNoiseRatio  # takes a second, so not at import
+
+    metric = PeakSignalNoiseRatio(data_range=1.0, sync_on_compute=False)
+    for tile in tiles(picture.shape):
+        metric.update(picture[:, *tile].clamp(0, 1).cpu(), reference[:, *tile].cpu())
+    value = float(metric.compute())
+    return _HIGHEST_PSNR if math.isinf(value) else value
+
+
+def ssim(picture: Tensor, reference: Tensor) -> float | None:
+    """None if the picture is too small for SSIM's window."""
+    from torchmetrics.functional.image import structural_similarity_index_measure
+
+    if min(picture.shape[1:]) <= _SSIM_REACH:
+        return None
+    summed = 0.0
+    for tile in tiles(picture.shape, side=256):
+        outer, inner = grow(tile, _SSIM_REACH, picture.shape)
+        part = picture[None, :, *outer].clamp(0, 1)
+        _, similarity = structural_similarity_index_measure(
+            part, reference[None, :, *outer].to(part), data_range=1.0, return_full_image=True
+        )
+        summed += total(similarity[0, :, *inner])
+    return summed / picture.numel()

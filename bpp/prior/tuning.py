@@ -1,0 +1,62 @@
+"""The defaults that belong to a set of weights."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from bpp._errors import require
+
+LOWEST_NOISE = 0.002
+"""No model of a blur is better than this, so lower noise levels are treated as this one."""
+
+
+@dataclass(frozen=True)
+class Difficulty:
+    """What the defaults depend on. `lost` is the share of frequencies that the operator all but removes."""
+
+    task: str
+    noise: str
+    noise_level: float
+    lost: float
+
+
+@dataclass(frozen=True)
+class Defaults:
+    sigma: float
+    rho_at: Callable[[float], float]
+    """ϱ for a given σ, so that it follows a σ that the user chose."""
+    method: str
+    max_sweeps: int
+    tol: float
+
+
+def defaults_for(tuning: str, difficulty: Difficulty) -> Defaults:
+    require(tuning in _TUNINGS, f"the weights ask for the defaults {tuning!r}; upgrade block-phila to use them")
+    return _TUNINGS[tuning](difficulty)
+
+
+def _paper(case: Difficulty) -> Defaults:
+    """The paper's values at its noise level of 0.03, continued so that σ has a floor."""
+    level = max(case.noise_level, LOWEST_NOISE)
+    if case.noise == "cauchy":  # the paper's ϱ = 100 goes with half of this data term
+        return Defaults(0.09, lambda sigma: 200.0, "gd-bb-i", 100, 1e-5)
+    factor, rho = (2.0, 0.065) if case.task == "sr" else (1.8, 0.075)
+    sigma = max(factor * level, 0.03 * _hardness(case))
+    return Defaults(sigma, lambda chosen: rho * min(1.0, (factor * level / chosen) ** 2), "fb-c-i", 40, 1e-5)
+
+
+def _compact(case: Difficulty) -> Defaults:
+    """Tuned for the bundled models by `benchmarks/tune.py`."""
+    level, hardness = max(case.noise_level, LOWEST_NOISE), _hardness(case)
+    if case.noise == "cauchy":
+        return Defaults(0.054, lambda sigma: 0.3 / sigma**2, "gd-bb-i", 60, 1e-5)
+    sigma = level + hardness * (math.hypot(0.03, 1.5 * level) - level)
+    return Defaults(sigma, lambda chosen: 0.25 * (level / chosen) ** 2, "fb-c-i", 12, 1e-4)
+
+
+def _hardness(case: Difficulty) -> float:
+    """0 when the operator loses nothing, so that the prior only has to remove noise; 1 for a real blur or holes."""
+    return 1.0 if case.task == "inpaint" else min(1.0, case.lost / 0.3)
+
+
+_TUNINGS = {"paper": _paper, "compact": _compact}

@@ -1,0 +1,111 @@
+"""Blur kernels by name. A kernel acts as in `scipy.ndimage.convolve`: its centre is at `shape // 2`."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bpp._errors import InputError, require
+
+Kernel = NDArray[np.float64]
+
+MAX_SIDE = 255
+FORMS = "gaussian:STD, gaussian:STD1,STD2,DEGREES, disk:RADIUS, motion:LENGTH,DEGREES, box:SIZE, bicubic"
+
+
+def is_named(spec: str) -> bool:
+    return spec.partition(":")[0].strip().lower() in (*_SHAPES, "bicubic")
+
+
+def named_kernel(spec: str, scale: int = 1) -> Kernel:
+    """Build a kernel from one of `FORMS`. Angles run anticlockwise from the horizontal, as displayed."""
+    name, _, text = spec.lower().partition(":")
+    if spec.strip().lower() == "bicubic":
+        return bicubic(scale)
+    try:
+        build, counts = _SHAPES[name.strip()]
+        numbers = [float(part) for part in text.split(",")]
+        if len(numbers) not in counts or not all(map(math.isfinite, numbers)):
+            raise ValueError
+    except (KeyError, ValueError):
+        raise InputError(f"kernel {spec!r} is not one of {FORMS}") from None
+    try:
+        return normalised(build(*numbers))
+    except InputError as error:
+        raise InputError(f"kernel {spec!r}: {error}") from error
+
+
+def normalised(values: Any) -> Kernel:
+    """Check a matrix, and scale it to sum 1."""
+    kernel = np.asarray(values)
+    require(kernel.dtype.kind in "buif", "a kernel must hold real numbers")
+    kernel = np.atleast_2d(kernel.squeeze() if kernel.ndim > 2 else kernel).astype(np.float64)
+    require(kernel.ndim == 2 and kernel.size, f"a kernel must be a matrix, not of shape {kernel.shape}")
+    _require_side(max(kernel.shape))
+    require(np.isfinite(kernel).all(), "the kernel holds NaN or infinity")
+    require(abs(kernel.sum()) > 1e-6 * np.abs(kernel).sum(), "the kernel sums to 0, so it is not a blur")
+    return kernel / kernel.sum()
+
+
+def gaussian(std: float, std_across: float | None = None, degrees: float = 0.0) -> Kernel:
+    """`std` lies along the angle. The kernel is cut at 4.5 standard deviations; 0 means no blur."""
+    std_across = std if std_across is None else std_across
+    require(min(std, std_across) >= 0, "a standard deviation must not be negative")
+    require(max(std, std_across) <= MAX_SIDE / 6, f"the kernel would be over {MAX_SIDE} px a side")
+    along, across = _axes(min(MAX_SIDE // 2, math.ceil(4.5 * max(std, std_across))), degrees)
+    return np.exp(-0.5 * ((along / max(std, 1e-3)) ** 2 + (across / max(std_across, 1e-3)) ** 2))
+
+
+def disk(radius: float) -> Kernel:
+    """Defocus: each pixel weighs the share of it that the disk covers."""
+    require(radius > 0, "the radius must be positive")
+    x, y = _axes(math.ceil(radius - 0.5), 0.0)
+    offsets = (np.arange(9) - 4) / 9
+    return np.sum([np.hypot(x + dx, y + dy) <= radius for dx in offsets for dy in offsets], axis=0, dtype=np.float64)
+
+
+def motion(length: float, degrees: float) -> Kernel:
+    """A straight smear, one pixel wide."""
+    require(length > 0, "the length must be positive")
+    along, across = _axes(math.ceil(length / 2 - 0.5), degrees)
+    return np.clip(length / 2 + 0.5 - np.abs(along), 0, 1) * np.clip(1 - np.abs(across), 0, 1).round(12)
+
+
+def box(side: float) -> Kernel:
+    require(side >= 1 and side == int(side), "the size must be a whole number of pixels")
+    _require_side(side)
+    return np.ones((int(side), int(side)))
+
+
+def bicubic(scale: int) -> Kernel:
+    """Followed by `[::scale, ::scale]`, this is Pillow's bicubic reduction, which aligns pixel centres."""
+    offsets = np.arange(3 * scale, -3 * scale - 1, -1)
+    taps = cubic((offsets - (scale - 1) / 2) / scale)
+    return np.outer(taps, taps) / taps.sum() ** 2
+
+
+def cubic(distance: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Keys' interpolation weights, with a = −1/2."""
+    t = np.abs(distance)
+    return np.where(t < 1, (1.5 * t - 2.5) * t * t + 1, np.where(t < 2, ((2.5 - 0.5 * t) * t - 4) * t + 2, 0.0))
+
+
+def _axes(radius: int, degrees: float) -> tuple[Kernel, Kernel]:
+    _require_side(2 * radius + 1)
+    down, right = np.mgrid[-radius : radius + 1, -radius : radius + 1]
+    cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
+    return right * cos - down * sin, right * sin + down * cos
+
+
+def _require_side(side: float) -> None:
+    require(side <= MAX_SIDE, f"the kernel is {side:g} px a side, over the limit of {MAX_SIDE}")
+
+
+_SHAPES: dict[str, tuple[Callable[..., Kernel], tuple[int, ...]]] = {
+    "gaussian": (gaussian, (1, 3)),
+    "disk": (disk, (1,)),
+    "motion": (motion, (2,)),
+    "box": (box, (1,)),
+}
