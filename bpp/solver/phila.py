@@ -1,0 +1,75 @@
+"""Block-PHILA: Algorithm 1 of Porta, Rebegoldi and Sebastiani."""
+
+import math
+
+from torch import Tensor
+
+from bpp._errors import require
+from bpp._tensors import Region, dot, no_gradients, whole
+from bpp.solver.line_search import search
+from bpp.solver.progress import Method, Step, verdict
+from bpp.solver.rules import Variant
+from bpp.solver.settings import SolverSettings
+from bpp.solver.terms import Term
+
+
+class BlockPHILA(Method):
+    """Minimises F = data + prior over a C×H×W tensor, one block at a time.
+
+    `blocks` are pairs of slices that tile the tensor; by default there is one. `start` is left alone.
+
+        solver = BlockPHILA(start, data, prior, settings=SolverSettings(method="gd-bb"))
+        for step in solver:
+            print(step.objective)
+        solver.x, solver.status
+    """
+
+    def __init__(
+        self,
+        start: Tensor,
+        data: Term,
+        prior: Term,
+        blocks: list[Region] | None = None,
+        settings: SolverSettings | None = None,
+    ) -> None:
+        self._settings = settings or SolverSettings()
+        self._prior, self._variant = prior, Variant.of(self._settings)
+        with no_gradients():
+            super().__init__(start, data, blocks or [whole(start)], self._settings.max_sweeps)
+            values = data.start(self.x, self.blocks), prior.start(self.x, self.blocks)
+        require(math.isfinite(sum(values)), "F is not finite at the start; check the picture's range and the weights")
+        self.first: Step = Step(0, self._settings.steplength, *values, merit=sum(values))
+
+    def _step(self, sweep: int, index: int) -> Step:
+        settings, variant = self._settings, self._variant
+
+        # Step 1: the block.
+        block, memory = self.blocks[index], self._memory[index]
+        data, prior = self._data.at(self.x, block), self._prior.at(self.x, block)
+        gradient = variant.splitting.gradient(data, prior)
+
+        # Step 2: the metric D, the steplength α and the inertia β.
+        metric = variant.metric(memory, gradient, sweep)
+        steplength = min(settings.alpha_max, max(settings.alpha_min, variant.steplength(memory, gradient, metric)))
+        last = memory.pop("step", None)
+        inertia = 0.0 if last is None else variant.inertia(sweep)
+
+        # Step 3: the inexact proximal point ỹ, as the direction d = ỹ − x.
+        curvature = metric / steplength
+        linear = gradient if last is None or not inertia else gradient - inertia * curvature * last
+        direction, prox_change = variant.splitting.direction(data, linear, curvature)
+
+        # Step 4: the model's value h(ỹ). Only rounding can make it positive.
+        model = min(0.0, dot(linear + 0.5 * curvature * direction, direction) + prox_change)
+
+        # Steps 5 and 6: the line search on the merit function, and the update.
+        slack = 0.5 * variant.gamma * dot(last, last) if last is not None and variant.gamma else 0.0
+        trial, backtracks = search(direction, model, slack, data, prior, variant.gamma, settings)
+        if trial:
+            trial.take(self.x, block, data, prior)
+            memory["step"] = trial.step
+        before = self.history[-1] if self.history else self.first
+        return before._after(trial, slack, steplength=steplength, inertia=inertia, backtracks=backtracks, predicted=-model)
+
+    def _verdict(self) -> str | None:
+        return verdict(self.first, self.history, len(self.blocks), self._settings.tol, self._settings.stop)

@@ -1,0 +1,118 @@
+"""The bookkeeping that every method shares: the record of a step, the history, and when to stop."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from bpp._tensors import Region, no_gradients
+from bpp.solver.line_search import Trial
+from bpp.solver.rules import Memory
+from bpp.solver.terms import Term
+
+
+@dataclass(frozen=True)
+class Step:
+    """One block update. The values of F are those after it, and None for methods that have no F."""
+
+    iteration: int
+    """Block updates so far, this one included."""
+    steplength: float
+    data: float | None = None
+    prior: float | None = None
+    merit: float | None = None
+    """Ψ: F plus γ/2 times the squared norm of each block's last step."""
+    inertia: float = 0.0
+    backtracks: int = 0
+    predicted: float = 0.0
+    """−h(ỹ): the decrease that the step's model promised."""
+    accepted: bool = True
+
+    @property
+    def objective(self) -> float | None:
+        return None if self.data is None or self.prior is None else self.data + self.prior
+
+    def _after(self, trial: Trial | None, slack: float, **details: Any) -> "Step":
+        """The next record. F is carried along by differences, so the network never sees the whole picture."""
+        assert self.data is not None and self.prior is not None and self.merit is not None
+        data, prior, merit = (trial.data, trial.prior, trial.merit) if trial else (0.0, 0.0, 0.0)
+        values = {"data": self.data + data, "prior": self.prior + prior, "merit": self.merit + merit - slack}
+        return Step(self.iteration + 1, accepted=trial is not None, **{**values, **details})
+
+
+class Method(ABC):
+    """An iteration over blocks. Iterating yields a `Step` after each update of `x`, until `status` is set."""
+
+    def __init__(self, start: Tensor, data: Term, blocks: list[Region], max_sweeps: int) -> None:
+        self.x, self.blocks, self.max_sweeps = start.clone(), blocks, max_sweeps
+        self._data = data
+        self.status: str | None = None
+        self.history: list[Step] = []
+        self.first: Step | None = None
+        """The state before any step, for methods that have an F."""
+        self._memory: list[Memory] = [{} for _ in blocks]
+
+    def __iter__(self) -> Iterator[Step]:
+        while True:
+            self.status = self._verdict()
+            if self.status is None and len(self.history) >= self.max_sweeps * len(self.blocks):
+                self.status = "max_sweeps"
+            if self.status:
+                return
+            with no_gradients():  # entered for each step, so the caller's mode holds between them
+                self.history.append(self._step(*divmod(len(self.history), len(self.blocks))))
+            yield self.history[-1]
+
+    @property
+    def objective(self) -> list[float]:
+        """F at the start and after each sweep, a last partial one included."""
+        count = len(self.blocks)
+        ends = self.history[count - 1 :: count] + (self.history[-1:] if len(self.history) % count else [])
+        return [step.objective for step in (self.first, *ends) if step and step.objective is not None]
+
+    def _forget(self) -> None:
+        """Free what the blocks remember of their last visits. Iterating on would restart the inertia."""
+        self._memory = [{} for _ in self.blocks]
+
+    def _snapshot(self) -> dict[str, Tensor]:
+        """The tensors that, with `history`, let a run go on."""
+        remembered = {f"{index}.{key}": value for index, memory in enumerate(self._memory) for key, value in memory.items()}
+        return {"x": self.x, **remembered}
+
+    def _resume(self, snapshot: dict[str, Tensor], history: list[Step]) -> None:
+        self.history = history
+        self.x.copy_(snapshot.pop("x"))
+        for name, value in snapshot.items():
+            index, key = name.split(".")
+            self._memory[int(index)][key] = value.to(self.x.device)
+        self._data.start(self.x, self.blocks)
+
+    @abstractmethod
+    def _step(self, sweep: int, index: int) -> Step: ...
+
+    def _verdict(self) -> str | None:
+        return None
+
+
+def verdict(first: Step, history: list[Step], blocks: int, tol: float, stop: str) -> str | None:
+    """`converged`, `stalled`, or None to go on.
+
+    The paper tests the change in F after each block, so one flat block ends the run. By default a whole sweep is
+    tested, and its predicted decrease must be small too: inertia that overshoots also leaves F almost unchanged.
+    """
+    span = 1 if stop == "paper" else blocks
+    if not history or len(history) % span:
+        return None
+    recent, earlier = history[-span:], history[-span - 1] if len(history) > span else first
+    before, after = earlier.objective or 0.0, recent[-1].objective or 0.0
+    progress = abs(after - before)
+    if stop != "paper" or not recent[-1].accepted:
+        progress = max(progress, sum(step.predicted for step in recent))
+    if tol > 0 and progress <= tol * abs(before):
+        return "converged"
+    # A failed search drops the block's inertia, so a sweep that had some is worth another try.
+    sweep = history[-blocks:]
+    stuck = all((not step.accepted or not step.predicted) and not step.inertia for step in sweep)
+    return "stalled" if len(sweep) == blocks and stuck and not all(step.accepted for step in sweep) else None

@@ -1,0 +1,38 @@
+"""What the solver asks of a term of F."""
+
+from typing import Protocol, runtime_checkable
+
+from torch import Tensor
+
+from bpp._tensors import Region
+
+
+class Local(Protocol):
+    """A term as a function of a step on one block, all other blocks fixed."""
+
+    def gradient(self) -> Tensor:
+        """The block's part of the gradient."""
+
+    def change(self, step: Tensor) -> float:
+        """The value after the step less the value before it."""
+
+    def accept(self, step: Tensor) -> None:
+        """The solver is about to add this step to the block."""
+
+
+@runtime_checkable
+class Proximable(Local, Protocol):
+    """What the forward-backward variants ask of the data term as well."""
+
+    def prox(self, linear: Tensor, curvature: Tensor | float, tau: float, min_steps: int) -> Tensor:
+        """A step d with h(d) ≤ 2 min h / (2 + τ), where h(d) = ⟨linear, d⟩ + ½ ⟨d, curvature·d⟩ + change(d)."""
+
+
+class Term(Protocol):
+    """A term of F, on C×H×W tensors. A block is a pair of slices: `x[:, *block]`."""
+
+    def start(self, x: Tensor, blocks: list[Region]) -> float:
+        """Called before the first step. Returns the value at x."""
+
+    def at(self, x: Tensor, block: Region) -> Local:
+        """The term on one block of the current iterate."""
