@@ -1,51 +1,141 @@
-"""`python train.py` and `bpp-train`."""
+"""`python train.py` and `bpp-train`: LightningCLI, plus a run folder and resuming."""
 
-import argparse
 import os
+import shlex
 import sys
 from pathlib import Path
 from typing import Any
 
-from lightning import Trainer
+from jsonargparse import Namespace
+from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from bpp._allocator import keep_freed_memory
-from bpp._errors import InputError, require
-from bpp._files import atomic, new_folder, require_writable
+from bpp._errors import InputError, first_line, require
+from bpp._files import find_config, new_folder, require_writable
 from bpp._interrupt import Interrupt
-from bpp.training.callbacks import CHECKPOINT, WEIGHTS, CleanStop, RunFolder
+from bpp.cli.common import CONFIG_VERSION, quieten_libraries, require_config_version, run
+from bpp.prior.weights import read_checkpoint
+from bpp.training.callbacks import CHECKPOINT, CONFIG, WEIGHTS, CleanStop, RunFolder, StepBar
 from bpp.training.data import CropDataModule
 from bpp.training.module import GSDenoiserModule
 
+_DEFAULT_STEPS = 150
 _TRAINER_DEFAULTS = {
-    "max_steps": 150,
     "max_epochs": -1,
     "devices": 1,
     "val_check_interval": 50,
     "check_val_every_n_epoch": None,
     "num_sanity_val_steps": -1,
     "log_every_n_steps": 10,
+    "reload_dataloaders_every_n_epochs": 1,
     "enable_checkpointing": False,
     "enable_model_summary": False,
     "use_distributed_sampler": False,
 }
+_FOLDER_VARIABLE = "BPP_RUN_FOLDER"  # tells the processes that Lightning starts which folder the first one made
 
 
-class _CLI(LightningCLI):
+class _Parser(LightningArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> Any:
+        raise InputError(message)
+
+
+class _CommandLine(LightningCLI):
+    def init_parser(self, **kwargs: Any) -> LightningArgumentParser:
+        parser = _Parser(description="Train or fine-tune a GS-DRUNet. With no options: a minute on sample photos.")
+        parser.add_argument("-c", "--config", action="config", help="YAML with the same keys; later options win.")
+        return parser
+
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.add_argument("--output", type=str)
-        parser.add_argument("--version", type=int)
-        parser.add_argument("--resume", action="store_true")
+        parser.add_argument("--output", type=str | None, help="The run's folder. By default a new one under runs/.")
+        parser.add_argument("--resume", action="store_true", help="Go on from OUTPUT/last.ckpt, with that run's options.")
+        parser.add_argument("--version", type=int, default=CONFIG_VERSION, help="The format version of a config file.")
         parser.set_defaults({f"trainer.{key}": value for key, value in _TRAINER_DEFAULTS.items()})
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        args = [str(find_config(arg)) if flag in ("-c", "--config") else arg for flag, arg in zip(["", *args], args, strict=False)]
+        config = parser.parse_args(args)
+        if config.resume:
+            require(config.output, "--resume needs --output, the folder of the run")
+            folder = Path(config.output)
+            require((folder / CHECKPOINT).is_file(), f"there is no {folder / CHECKPOINT} to resume from")
+            earlier = ["--config", str(folder / CONFIG)] if (folder / CONFIG).is_file() else []
+            config = parser.parse_args([*earlier, *args])
+        require_config_version(config.version)
+        if config.trainer.max_steps == -1 and config.trainer.max_time is None and config.trainer.max_epochs == -1:
+            config.trainer.max_steps = _DEFAULT_STEPS
+        self.config, self.recipe = config, _recipe(config)
+        stored = config.clone()
+        stored.output, stored.resume = None, False
+        for key in ("data.train_dir", "data.val_dir"):  # so that the run resumes from any working folder
+            stored[key] = stored[key] and str(Path(stored[key]).absolute())
+        self.config_text = parser.dump(stored, skip_unset=False)
+        if config.resume:  # the checkpoint gives the architecture, and the starting weights may be gone
+            config.model.weights = str(Path(config.output) / CHECKPOINT)
 
 
 def main() -> int:
-    keep_freed_memory()
-    cli = _CLI(GSDenoiserModule, CropDataModule, run=False, save_config_callback=None, seed_everything_default=0, auto_configure_optimizers=False)
-    folder = Path(cli.config.output)
-    cli.trainer.logger = TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
+    return run(_train)
+
+
+def _train() -> int:
+    quieten_libraries()
+    try:
+        cli = _CommandLine(
+            GSDenoiserModule,
+            CropDataModule,
+            args=sys.argv[1:],
+            run=False,
+            save_config_callback=None,
+            seed_everything_default=False,
+            auto_configure_optimizers=False,
+        )
+    except InputError:
+        raise
+    except (MisconfigurationException, ValueError) as error:
+        raise InputError(first_line(error)) from error
+    config = cli.config
+    trainer: Any = cli.trainer
+    folder = _folder(config.output, trainer.num_nodes)
+    if config.resume:
+        step = read_checkpoint(folder / CHECKPOINT).get("global_step")
+        require(step is not None, f"{folder / CHECKPOINT} is not a checkpoint of a training run")
+        if 0 <= trainer.max_steps <= step:
+            print(f"The run is already at step {step}. To go on, raise --trainer.max_steps.")
+            return 0
+    if config.trainer.logger in (None, True):
+        trainer.logger = TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
+
+    saver = RunFolder(folder, cli.config_text, cli.recipe, config.resume)
     with Interrupt() as interrupt:
-        cli.trainer.callbacks += [CleanStop(interrupt), RunFolder(folder, {})]
-        cli.trainer.fit(cli.model, cli.datamodule, ckpt_path=folder / CHECKPOINT if cli.config.resume else None, weights_only=True)
-    return 0
+        callbacks = [StepBar() if isinstance(own, ProgressBar) else own for own in trainer.callbacks]
+        trainer.callbacks = [*callbacks, CleanStop(interrupt), saver]
+        trainer.fit(cli.model, cli.datamodule, ckpt_path=folder / CHECKPOINT if config.resume else None, weights_only=True)
+    if trainer.is_global_zero:
+        if (folder / WEIGHTS).exists():
+            print(f"Validation PSNR: {saver.first:.2f} dB at the start, {saver.best:.2f} dB at best (step {saver.best_step}).")
+            print(f"Weights:   {folder / WEIGHTS}")
+        print(f"Dashboard: tensorboard --logdir {shlex.quote(str(folder))}")
+        if interrupt.requested:
+            print(f"Stopped at step {trainer.global_step}. Go on with --output {shlex.quote(str(folder))} --resume")
+    return 128 + interrupt.signal if interrupt.requested else 0
+
+
+def _folder(output: str | None, nodes: int) -> Path:
+    require(output or nodes == 1, "several machines need --output, so that they agree on the folder")
+    if output:
+        require_writable(Path(output) / CHECKPOINT)
+        return Path(output)
+    if _FOLDER_VARIABLE not in os.environ or "LOCAL_RANK" not in os.environ:
+        os.environ[_FOLDER_VARIABLE] = str(new_folder(Path("runs"), "train"))
+    return Path(os.environ[_FOLDER_VARIABLE])
+
+
+def _recipe(config: Namespace) -> dict[str, Any]:
+    """What goes into the weights' metadata. Weights get shared, so paths are cut to their last part."""
+    recipe = {"model": config.model.as_dict(), "data": config.data.as_dict()}
+    for section, key in (("model", "weights"), ("data", "train_dir"), ("data", "val_dir")):
+        recipe[section][key] = recipe[section][key] and Path(recipe[section][key]).name
+    return {**recipe, "trainer": {key: config.trainer[key] for key in ("max_steps", "precision", "devices", "num_nodes")}}

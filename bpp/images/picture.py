@@ -17,8 +17,8 @@ class Picture:
     icc_profile: bytes | None = None
     exif: bytes | None = None
     dpi: tuple[float, float] | None = None
-    format: str = "PNG"
-    lossy: bool = False
+    compression_noise: float = 0.0
+    """The error that lossy compression left in the low frequencies, as a share of full range."""
 
     @property
     def is_float(self) -> bool:
@@ -37,29 +37,35 @@ class Picture:
         bulk, top = np.quantile(magnitude, [0.95, 0.9999])
         return float(top) if bulk > 2 or (top > 4 and np.mean(self.pixels[::step, ::step] < -2) == 0) else 1.0
 
+    def array(self) -> NDArray[Any]:
+        """H×W×C, with alpha as the last channel."""
+        return self.pixels if self.alpha is None else np.dstack([self.pixels, self.alpha])
+
+    def reference_floats(self, scored: "Picture", data_range: float) -> NDArray[np.float32]:
+        """`floats` of a clean picture. If it is of the same type as the one it scores, they share their white."""
+        return self.floats(data_range if self.pixels.dtype == scored.pixels.dtype else self.data_range())
+
     def floats(self, data_range: float) -> NDArray[np.float32]:
         """C×H×W, with white at 1."""
         values = np.array(self.pixels.transpose(2, 0, 1), dtype=np.float32, order="C")
         values /= data_range
         return values
 
-    def with_floats(self, values: NDArray[np.float32], data_range: float) -> "Picture":
-        """This picture with new C×H×W content. Alpha and resolution follow a change of size."""
-        scaled = np.multiply(values.transpose(1, 2, 0), data_range, dtype=np.float32, order="C")
-        pixels = scaled if self.is_float else quantise(scaled, self.pixels.dtype)
-        if pixels.shape[:2] == self.pixels.shape[:2]:
-            return replace(self, pixels=pixels)
+    def with_floats(self, values: NDArray[np.float32], data_range: float, dtype: Any) -> "Picture":
+        """This picture with new C×H×W content of type `dtype`. Alpha and resolution follow a change of size."""
+        pixels = _from_floats(values.transpose(1, 2, 0), data_range, dtype)
         height, width = pixels.shape[:2]
-        zoom = width / self.pixels.shape[1]
         alpha = self.alpha
         if alpha is not None:
-            resized = np.array(Image.fromarray(alpha.astype(np.float32)).resize((width, height), Image.Resampling.BILINEAR))
-            alpha = resized if self.is_float else quantise(resized, alpha.dtype)
+            opacity = alpha.astype(np.float32) / (1.0 if self.is_float else np.iinfo(alpha.dtype).max)
+            opacity = np.asarray(Image.fromarray(opacity).resize((width, height), Image.Resampling.BILINEAR))
+            alpha = _from_floats(opacity, 1.0 if pixels.dtype.kind == "f" else np.iinfo(dtype).max, dtype)
+        zoom = width / self.pixels.shape[1]
         return replace(self, pixels=pixels, alpha=alpha, dpi=self.dpi and (self.dpi[0] * zoom, self.dpi[1] * zoom))
 
 
-def quantise(values: NDArray[np.float32], dtype: Any) -> NDArray[Any]:
-    """Round and clip to an integer type. `values` is overwritten."""
-    limits = np.iinfo(dtype)
-    wide = values if limits.bits <= 16 else values.astype(np.float64)
-    return np.clip(np.rint(wide, out=wide), limits.min, limits.max, out=wide).astype(dtype)
+def _from_floats(values: NDArray[np.float32], data_range: float, dtype: Any) -> NDArray[Any]:
+    scaled = np.multiply(values, data_range, dtype=np.float32, order="C")
+    if np.dtype(dtype).kind != "f":
+        np.clip(np.rint(scaled, out=scaled), np.iinfo(dtype).min, np.iinfo(dtype).max, out=scaled)
+    return scaled.astype(dtype, copy=False)

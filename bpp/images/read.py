@@ -17,37 +17,31 @@ from PIL import ExifTags, Image, ImageCms, UnidentifiedImageError
 
 from bpp._errors import InputError, first_line, require
 from bpp.images.picture import Picture
+from bpp.images.sources import NPY_SIGNATURE, TIFF_SIGNATURES
 
 MAX_MEGAPIXELS = 400.0
 
 _ORIENTATION = ExifTags.Base.Orientation
-_TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_NPY_SIGNATURE = b"\x93NUMPY"
-_DESCRIPTIVE_TAGS = (270, 271, 272, 305, 306, 315, 33432)  # description, make, model, software, date, artist, copyright
+DESCRIPTIVE_TAGS = (270, 271, 272, 305, 306, 315, 33432)  # description, make, model, software, date, artist, copyright
 
 
 def read_picture(path: Path, max_megapixels: float = MAX_MEGAPIXELS) -> Picture:
     """Read a file, or raise an `InputError` that names it."""
     read_shape(path, max_megapixels)
     with _reading(path) as head:
-        if head.startswith(_NPY_SIGNATURE):
-            picture = _from_array(np.load(path, allow_pickle=False), "NPY")
-        elif head.startswith(_TIFF_SIGNATURES):
-            picture = _read_tiff(path)
-        else:
-            picture = _read_with_pillow(path, head)
-        require(not picture.is_float or np.isfinite(picture.pixels).all(), "it holds NaN or infinity")
-        return picture
+        if head.startswith(NPY_SIGNATURE):
+            return from_array(np.load(path, allow_pickle=False))
+        return _read_tiff(path) if head.startswith(TIFF_SIGNATURES) else _read_with_pillow(path, head)
 
 
 def read_shape(path: Path, max_megapixels: float = MAX_MEGAPIXELS) -> tuple[int, int, int]:
     """Colour channels, height and width as stored, from the header alone."""
     with _reading(path) as head:
-        if head.startswith(_NPY_SIGNATURE):
+        if head.startswith(NPY_SIGNATURE):
             shape = np.load(path, mmap_mode="r", allow_pickle=False).shape
             require(len(shape) in (2, 3), f"its array has the shape {shape}, not H×W or H×W×C")
             height, width, bands = (*shape, 1)[:3]
-        elif head.startswith(_TIFF_SIGNATURES):
+        elif head.startswith(TIFF_SIGNATURES):
             with tifffile.TiffFile(path) as tiff:
                 page = tiff.pages.first
                 height, width = page.imagelength, page.imagewidth
@@ -85,7 +79,9 @@ def _reading(path: Path) -> Iterator[bytes]:
         Image.MAX_IMAGE_PIXELS = limit
 
 
-def _from_array(array: NDArray[Any], file_format: str) -> Picture:
+def from_array(array: NDArray[Any]) -> Picture:
+    """An H×W or H×W×C array as a picture. A second or fourth channel is alpha."""
+    require(array.ndim in (2, 3) and array.size, f"its array has the shape {array.shape}, not H×W or H×W×C")
     array = array[..., None] if array.ndim == 2 else array
     require(array.dtype.kind in "buif", f"its values are of type {array.dtype}, not real numbers")
     require(1 <= array.shape[2] <= 4, f"it has {array.shape[2]} channels; only grey and RGB, with or without alpha, are restored")
@@ -93,33 +89,41 @@ def _from_array(array: NDArray[Any], file_format: str) -> Picture:
         array = array.astype(np.uint8) * 255
     elif array.dtype.kind == "f" or array.dtype.itemsize > 2:  # wide integers are counts, with no white of their own
         array = array.astype(np.float32, copy=False)
+        require(np.isfinite(array).all(), "it holds NaN or infinity")
     array = array.astype(array.dtype.newbyteorder("="), copy=False)
     if array.shape[2] in (2, 4):
-        return Picture(array[..., :-1], array[..., -1], format=file_format)
-    return Picture(array, format=file_format)
+        return Picture(array[..., :-1], array[..., -1])
+    return Picture(array)
 
 
 def _read_with_pillow(path: Path, head: bytes) -> Picture:
     with Image.open(path) as image:
-        file_format = "JPEG" if image.format == "MPO" else str(image.format)  # MPO: a camera's JPEG with previews
-        frames = 1 if file_format == "JPEG" else getattr(image, "n_frames", 1)
+        frames = 1 if image.format == "MPO" else getattr(image, "n_frames", 1)  # MPO: a JPEG with previews
         require(frames == 1, f"it is an animation of {frames} frames; save them as separate files")
         image.load()
         profile = image.info.get("icc_profile")
-        if file_format == "PNG" and head[24] == 16:  # Pillow cuts 16-bit colour to 8 bits
+        if image.format == "PNG" and head[24] == 16:  # Pillow cuts 16-bit colour to 8 bits
             array = imagecodecs.png_decode(path.read_bytes())
         elif image.mode == "CMYK":
             array, profile = np.asarray(_cmyk_to_rgb(image, profile)), None
-        elif image.mode == "I" and file_format == "PPM":
+        elif image.mode == "I" and image.format == "PPM":
             array = np.asarray(image).astype(np.uint16)
         elif image.mode in ("I", "F") or image.mode.startswith("I;16"):
             array = np.asarray(image)
         else:
             mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
             array = np.asarray(image.convert(mode + "A" * image.has_transparency_data))
-        lossy = file_format in ("JPEG", "AVIF") or (file_format == "WEBP" and b"VP8L" not in path.read_bytes()[:65536])
-        picture = replace(_from_array(array, file_format), icc_profile=profile, dpi=_dpi(image.info.get("dpi")), lossy=lossy)
-        return _upright(picture, image.getexif())
+        picture = replace(from_array(array), icc_profile=profile, dpi=_dpi(image.info.get("dpi")))
+        return _upright(replace(picture, compression_noise=_compression_noise(image, path)), image.getexif())
+
+
+def _compression_noise(image: Image.Image, path: Path) -> float:
+    """For JPEG, the rounding error of the lowest 3×3 frequencies. Other lossy formats get a typical value."""
+    if tables := getattr(image, "quantization", None):
+        steps = np.reshape(tables[min(tables)], (8, 8))[:3, :3]
+        return float(np.sqrt(np.mean(steps**2) / 12) / 255)
+    lossy = image.format == "AVIF" or (image.format == "WEBP" and b"VP8 " in path.read_bytes()[:65536])
+    return 0.006 if lossy else 0.0
 
 
 def _cmyk_to_rgb(image: Image.Image, profile: bytes | None) -> Image.Image:
@@ -155,7 +159,7 @@ def _read_tiff(path: Path) -> Picture:
             require(known, f"its colour space, {kinds(page.photometric).name}, is not read; convert it to RGB")
             if array.dtype.kind == "u" and page.bitspersample < 8 * array.itemsize:
                 array = np.rint(array * (np.iinfo(array.dtype).max / (2**page.bitspersample - 1))).astype(array.dtype)
-        picture = _from_array(array, "TIFF")
+        picture = from_array(array)
         if page.photometric == kinds.MINISWHITE:
             picture = replace(picture, pixels=1 - picture.pixels if picture.is_float else ~picture.pixels)
         if picture.alpha is not None and page.extrasamples[:1] == (tifffile.EXTRASAMPLE.ASSOCALPHA,):
@@ -163,7 +167,7 @@ def _read_tiff(path: Path) -> Picture:
         per_inch = {2: 1.0, 3: 2.54}.get(page.resolutionunit) if "XResolution" in page.tags else None
         dpi = _dpi([value * per_inch for value in page.resolution]) if per_inch else None
         exif = Image.Exif()
-        exif.update({tag: page.tags[tag].value for tag in (*_DESCRIPTIVE_TAGS, _ORIENTATION) if tag in page.tags})
+        exif.update({tag: page.tags[tag].value for tag in (*DESCRIPTIVE_TAGS, _ORIENTATION) if tag in page.tags})
         if page.is_shaped or page.is_imagej or page.is_ome:  # their description gives the old shape
             exif.pop(ExifTags.Base.ImageDescription, None)
         return _upright(replace(picture, icc_profile=profile, dpi=dpi), exif)
@@ -172,7 +176,7 @@ def _read_tiff(path: Path) -> Picture:
 def _unmultiplied(picture: Picture, alpha: NDArray[Any]) -> Picture:
     white = 1.0 if picture.is_float else picture.data_range()
     opacity = np.maximum(alpha / np.float32(white), 1e-6)
-    return picture.with_floats(picture.floats(white) / opacity, white)
+    return picture.with_floats(picture.floats(white) / opacity, white, picture.pixels.dtype)
 
 
 def _dpi(values: Any) -> tuple[float, float] | None:

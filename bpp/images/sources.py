@@ -30,8 +30,21 @@ _SAMPLES = {
 }
 _ALIASES = {"cat": "chelsea", "hubble_deep_field": "hubble", "clock_motion": "clock", "ihc": "immunohistochemistry"}
 
-_ENDINGS = {".png", ".jpg", ".jpeg", ".jfif", ".tif", ".tiff", ".webp", ".bmp", ".gif", ".npy", ".pgm", ".ppm", ".avif"}
-_SIGNATURES = (b"\x89PNG", b"\xff\xd8\xff", b"II*\0", b"MM\0*", b"\x93NUMPY")
+WRITABLE = {
+    ".png": "PNG",
+    ".tif": "TIFF",
+    ".tiff": "TIFF",
+    ".npy": "NPY",
+    ".jpg": "JPEG",
+    ".jpeg": "JPEG",
+    ".webp": "WEBP",
+    ".bmp": "BMP",
+}
+TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+NPY_SIGNATURE = b"\x93NUMPY"
+
+_ENDINGS = {*WRITABLE, ".jfif", ".gif", ".pgm", ".ppm", ".avif", ".heic"}
+_SIGNATURES = (b"\x89PNG", b"\xff\xd8\xff", NPY_SIGNATURE, *TIFF_SIGNATURES)
 
 
 def locate(source: str) -> Path:
@@ -57,11 +70,23 @@ def files_in(folder: Path) -> list[Path]:
 
 def looks_like_picture(path: Path) -> bool:
     """Whether the name or the first bytes of a file say that it is a picture."""
-    if path.suffix.lower() in _ENDINGS:
-        return True
+    head = _head(path)
+    return path.suffix.lower() in _ENDINGS or head.startswith(_SIGNATURES) or head[8:] == b"WEBP"
+
+
+def lossless_name(path: Path) -> str:
+    """The name under which a picture is written into a folder: TIFF, NumPy and BMP stay so, the rest is PNG."""
+    head = _head(path)
+    kind = "TIFF" if head.startswith(TIFF_SIGNATURES) else "NPY" if head.startswith(NPY_SIGNATURE) else "PNG"
+    kind = "BMP" if head.startswith(b"BM") else kind
+    if WRITABLE.get(path.suffix.lower()) == kind:
+        return path.name
+    return path.stem + next(ending for ending, name in WRITABLE.items() if name == kind)
+
+
+def _head(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
-            head = file.read(12)
+            return file.read(12)
     except OSError:
-        return False
-    return head.startswith(_SIGNATURES) or head[8:] == b"WEBP"
+        return b""

@@ -6,28 +6,44 @@ from pathlib import Path
 from typing import Any
 
 from lightning import Callback, Trainer
+from lightning.pytorch.callbacks import ProgressBar
 
+from bpp._files import atomic, new_folder
 from bpp._interrupt import Interrupt
+from bpp._terminal import progress_bar
 from bpp.training.validation import SCORE
 
-CHECKPOINT, WEIGHTS = "last.ckpt", "weights.safetensors"
+CHECKPOINT, WEIGHTS, CONFIG = "last.ckpt", "weights.safetensors", "config.yaml"
 
 
 class RunFolder(Callback):
-    """After each validation: logs it, saves `last.ckpt`, and exports the weights if they are the best yet.
+    """After each validation: saves `last.ckpt`, and exports the weights if they are the best yet.
 
     The validation before the first step takes part, so the export is never worse than the start.
     """
 
-    def __init__(self, folder: Path, recipe: dict[str, Any]) -> None:
-        self._folder, self._recipe = folder, recipe
+    def __init__(self, folder: Path, config: str, recipe: dict[str, Any], resume: bool) -> None:
+        self._folder, self._config, self._recipe = folder, config, recipe
+        names = () if resume else (CHECKPOINT, WEIGHTS, CONFIG, "events.out.tfevents.*")
+        self._earlier = [path for name in names for path in folder.glob(name)]
         self.first = self.best = -math.inf
-        self.best_step = 0
+        self.best_step, self._saved_step = 0, -1
+
+    def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
+        trainer.strategy.barrier()  # every process has read its starting weights, which may be the earlier run's
+        if not trainer.is_global_zero:
+            return
+        if self._earlier:
+            aside = new_folder(self._folder, "earlier")
+            for path in self._earlier:
+                path.rename(aside / path.name)
+            print(f"The earlier run is now in {aside}. To continue a run, use --resume.")
+        with atomic(self._folder / CONFIG) as scratch:
+            scratch.write_text(self._config, encoding="utf-8")
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
-        validation, step = module.latest_validation, trainer.global_step
-        score = validation.scalars[SCORE]
-        if step == 0:
+        score, step = module._validation.scalars[SCORE], trainer.global_step
+        if self.first == -math.inf:
             self.first = score
         improved = score > self.best
         if improved:
@@ -35,14 +51,14 @@ class RunFolder(Callback):
         if trainer.is_global_zero:
             if improved:
                 recipe = {**self._recipe, "step": step}
-                replace(module.averaged_weights(), recipe=recipe).save(self._folder / WEIGHTS)
-            for logger in trainer.loggers:
-                logger.log_metrics(validation.scalars, step)
-                for tag, picture in validation.pictures.items():
-                    getattr(logger, "experiment").add_image(tag, picture, step)  # noqa: B009
+                replace(module._averaged_weights(), recipe=recipe).save(self._folder / WEIGHTS)
             module.print(f"step {step}: validation PSNR {score:.2f} dB" + (" (best)" if improved and step else ""))
-            print(validation.scalars, flush=True)
         if not trainer.sanity_checking:
+            trainer.save_checkpoint(self._folder / CHECKPOINT, weights_only=False)
+            self._saved_step = step
+
+    def on_train_end(self, trainer: Trainer, module: Any) -> None:
+        if self._saved_step != trainer.global_step:  # validation is switched off
             trainer.save_checkpoint(self._folder / CHECKPOINT, weights_only=False)
 
     def state_dict(self) -> dict[str, Any]:
@@ -65,3 +81,35 @@ class CleanStop(Callback):
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         self._interrupt.listen()  # after Lightning has set its own handler for SIGTERM
+
+
+class StepBar(ProgressBar):
+    """A bar over steps. Lightning's own counts epochs, and the stream of crops has none."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._bar = progress_bar("steps")
+
+    def disable(self) -> None:
+        self._bar.disable = True
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        steps = trainer.max_steps if trainer.max_steps > 0 else None
+        self._task = self._bar.add_task("training", total=steps, completed=trainer.global_step)
+        self._bar.start()
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, *args: Any) -> None:
+        self._bar.update(self._task, completed=trainer.global_step)
+
+    def on_train_end(self, *args: Any) -> None:
+        if self._bar.live.is_started:
+            self._bar.stop()
+
+    on_exception = on_train_end
+
+    def print(self, *args: Any, **kwargs: Any) -> None:
+        print(*args, **kwargs, flush=True)
+
+    @property
+    def is_enabled(self) -> bool:
+        return True

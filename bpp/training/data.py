@@ -82,7 +82,7 @@ class CropDataModule(LightningDataModule):
         trainer: Any = self.trainer
         crops = Crops(
             self._train,
-            shape=(self._batch_size, trainer.lightning_module.channels, self._crop_size),
+            shape=(self._batch_size, trainer.lightning_module._channels, self._crop_size),
             augment=self._augment,
             pool=self._pool,
             stream=(self._seed, trainer.global_rank),
@@ -98,7 +98,7 @@ class CropDataModule(LightningDataModule):
             height, width = (min(self._val_size, side // GRID * GRID) for side in picture.pixels.shape[:2])
             top, left = (picture.pixels.shape[0] - height) // 2, (picture.pixels.shape[1] - width) // 2
             crop = _cut(picture, picture.data_range(), top, left, height, width)
-            crops.append(_with_channels(crop, trainer.lightning_module.channels))
+            crops.append(_with_channels(crop, trainer.lightning_module._channels))
         require(crops, "none of the validation pictures could be read")
         return DataLoader([crops], batch_size=None, generator=torch.Generator())  # type: ignore[arg-type,return-value]
 

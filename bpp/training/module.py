@@ -2,10 +2,12 @@
 
 import copy
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import torch
 from lightning import LightningModule
+from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
 from bpp._errors import InputError, require
@@ -65,20 +67,22 @@ class GSDenoiserModule(LightningModule):
             start = load_weights(weights, channels or 3)
         if channels == 1 and start.architecture.channels == 3:
             start = to_gray(start)
-        self.channels = start.architecture.channels
-        require(channels in (None, self.channels), f"the weights {weights} cannot start a model of {channels} channels")
+        self._channels = start.architecture.channels
+        require(channels in (None, self._channels), f"the weights {weights} cannot start a model of {channels} channels")
 
         self.network = start.network().to(memory_format=torch.channels_last)
         self.average = copy.deepcopy(self.network).requires_grad_(False)
-        self.latest_validation: Validation | None = None
+        self._validation: Validation | None = None
         self._description = replace(start, state={}, sigma_range=(0.0, sigma_max or start.sigma_range[1]))
         self._denoise = torch.compile(denoise) if compile else denoise
         self._skipped = 0
 
-    def averaged_weights(self) -> Weights:
-        """The running average, with the recipe that made it."""
-        recipe = {"model": dict(self.hparams), "step": self.global_step}
-        return replace(self._description, state=self.average.state_dict(), recipe=recipe)
+    def _averaged_weights(self) -> Weights:
+        return replace(self._description, state=self.average.state_dict(), recipe={"step": self.global_step})
+
+    def export(self, path: str | Path) -> None:
+        """Write the running average of the weights as a safetensors file."""
+        self._averaged_weights().save(Path(path))
 
     def training_step(self, batch: tuple[Tensor, Tensor, Tensor], batch_idx: int) -> Tensor:
         clean, noise, level = batch
@@ -87,13 +91,25 @@ class GSDenoiserModule(LightningModule):
         with torch.autocast(self.device.type, enabled=False):
             denoised = self._denoise(self.network.student_grad.model, clean + sigma * noise, sigma, inner)
         loss = ((denoised - clean).square() / (sigma + 0.02)).mean()
-        self.log("train/loss", loss, prog_bar=True)
+        self.log("train/loss", loss)
         self.log("train/learning_rate", self._rate())
         return loss
 
     def validation_step(self, crops: list[Tensor], batch_idx: int) -> None:
         with torch.autocast(self.device.type, enabled=False):
-            self.latest_validation = validate(self.averaged_weights(), crops)
+            self._validation = validate(self._averaged_weights(), crops)
+        self.log_dict(self._validation.scalars, batch_size=1)
+        self._log_by_hand()
+
+    def _log_by_hand(self) -> None:
+        """What `log` leaves out: pictures, and the validation before the first step."""
+        assert self._validation is not None
+        for logger in self.loggers if self.trainer.is_global_zero else []:
+            if self.trainer.sanity_checking:
+                logger.log_metrics(self._validation.scalars, self.global_step)
+            if isinstance(logger, TensorBoardLogger):
+                for tag, picture in self._validation.pictures.items():
+                    logger.experiment.add_image(tag, picture, self.global_step)
 
     def configure_optimizers(self) -> MuonAdam:
         unet = self.network.student_grad.model
@@ -125,7 +141,7 @@ class GSDenoiserModule(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         finite = all(weight.isfinite().all() for weight in self.parameters())
         require(finite, "the weights are no longer finite, so they were not saved; lower --model.lr")
-        checkpoint[CHECKPOINT_KEY] = self.averaged_weights().metadata()
+        checkpoint[CHECKPOINT_KEY] = self._averaged_weights().metadata()
 
     def _rate(self) -> float:
         """It depends on the step alone, never on `max_steps`, so a run can be extended exactly."""

@@ -1,0 +1,90 @@
+"""Reading one matrix, such as a kernel, from a NumPy, MATLAB, picture or text file."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bpp._errors import InputError, first_line, require
+from bpp._files import read_text
+from bpp.images.sources import NPY_SIGNATURE, looks_like_picture
+
+
+def read_matrix(spec: str) -> NDArray[Any]:
+    """Read `FILE`, or `FILE:INDEX` for one of several matrices, counted from 0."""
+    name, _, index = spec.rpartition(":")
+    path, chosen = (Path(name), int(index)) if name and index.isdecimal() and not Path(spec).exists() else (Path(spec), None)
+    require(path.is_file(), f"{path}: no such file")
+    try:
+        matrices = _read_all(path)
+    except InputError:
+        raise
+    except Exception as error:  # each reader has its own errors for a damaged file
+        raise InputError(f"{path}: truncated or damaged ({first_line(error)})") from error
+    require(matrices, f"{path} holds no matrix")
+    choices = f"{path} holds {len(matrices)}; choose from {path}:0 to {path}:{len(matrices) - 1}"
+    require(len(matrices) == 1 if chosen is None else chosen < len(matrices), choices)
+    return matrices[chosen or 0]
+
+
+def _read_all(path: Path) -> list[NDArray[Any]]:
+    with path.open("rb") as file:
+        head = file.read(16)
+    if head.startswith(NPY_SIGNATURE):
+        return [np.load(path, allow_pickle=False)]
+    if head.startswith(b"MATLAB 7.3"):
+        return _read_hdf5(path)
+    if head.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
+        from scipy.io import loadmat
+
+        return [matrix for key, value in loadmat(path).items() if not key.startswith("__") for matrix in _unpack(value)]
+    if looks_like_picture(path):
+        from bpp.images.read import read_picture
+
+        return [read_picture(path).pixels.mean(axis=2)]
+    return [_parse(read_text(path), path)]
+
+
+def _unpack(value: Any) -> Iterator[NDArray[Any]]:
+    """The matrices in a MATLAB variable: itself, its cells, or the pages of a stack. Scalars are passed over."""
+    value = np.asarray(value)
+    if value.dtype == object:
+        for cell in value.ravel(order="F"):
+            yield from _unpack(cell)
+    elif value.dtype.kind in "buif" and value.size > 1:
+        yield from np.moveaxis(value, 2, 0) if value.ndim == 3 else [value]
+
+
+def _read_hdf5(path: Path) -> list[NDArray[Any]]:
+    import h5py
+
+    matrices: list[NDArray[Any]] = []
+    with h5py.File(path) as file:
+        for variable in (item for item in file.values() if isinstance(item, h5py.Dataset)):
+            cells = [file[cell] for cell in variable[()].ravel()] if variable.dtype == object else [variable]
+            for cell in cells:
+                matrices += _unpack(cell[()].T)  # MATLAB stores columns first
+    return matrices
+
+
+def _parse(text: str, path: Path) -> NDArray[np.float64]:
+    lines = [(number, line.partition("#")[0].strip()) for number, line in enumerate(text.splitlines(), start=1)]
+    lines = [(number, line) for number, line in lines if line.strip(",; \t") and not line.lower().startswith("sep=")]
+    body = "\n".join(line for _, line in lines)
+    # A comma is a decimal mark if something else parts the numbers, or if quotes enclose it.
+    if "." not in body and re.search(r";|\d[ \t]+[-+\d]", body):
+        lines = [(number, re.sub(r"(?<=\d),(?=\d)", ".", line)) for number, line in lines]
+    rows = []
+    for number, line in lines:
+        line = re.sub(r'"([-+]?\d+),(\d[^",]*)"', r"\1.\2", line.replace("−", "-")).rstrip(",; \t")
+        cells = [cell.strip('"') for cell in re.split(r"\s*[,;]\s*| *\t *|[^\S\t]+", line)]
+        try:
+            rows.append([float(cell) for cell in cells])
+        except ValueError as error:
+            raise InputError(f"{path}, line {number}: {error}; the file must hold only rows of numbers") from None
+        require(len(cells) == len(rows[0]), f"{path}, line {number}: {len(cells)} numbers where {len(rows[0])} are due")
+    require(rows, f"{path} holds no numbers")
+    return np.array(rows)

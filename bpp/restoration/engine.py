@@ -1,0 +1,82 @@
+"""Restoring pictures with one set of settings on one device."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from bpp._errors import InputError, require
+from bpp.prior.denoisers import PlainDenoiser
+from bpp.prior.network import FrozenNetwork
+from bpp.prior.weights import load_weights
+from bpp.restoration import memory
+from bpp.restoration.assembly import Request
+from bpp.restoration.result import Result
+from bpp.restoration.run import Run
+from bpp.restoration.settings import Settings
+from bpp.solver.progress import Step
+
+
+class Observer:
+    """Is told of a run's progress, off its clock."""
+
+    def on_run_start(self, run: Run) -> None: ...
+
+    def on_run_step(self, run: Run, step: Step) -> None: ...
+
+    def on_run_end(self, run: Run, result: Result[Tensor]) -> None: ...
+
+
+class Engine:
+    """Loads each network once, and retries with smaller blocks when the device runs out of memory."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self._loaded: dict[tuple[int, torch.device], tuple[FrozenNetwork, PlainDenoiser | None]] = {}
+
+    def networks(self, channels: int, device: torch.device) -> tuple[FrozenNetwork, PlainDenoiser | None]:
+        if (channels, device) not in self._loaded:
+            settings = self.settings
+            dtype = torch.bfloat16 if settings.precision == "bf16" else torch.float32
+            network = FrozenNetwork(load_weights(str(settings.weights), channels), device, dtype)
+            plain = None if settings.denoiser == "gs" else PlainDenoiser(settings.denoiser, channels, device)
+            self._loaded[channels, device] = network, plain
+        return self._loaded[channels, device]
+
+    def require_memory(self, shape: Sequence[int]) -> int:
+        """Refuse a picture of this C×H×W shape if the host cannot hold its state. Returns the state's size."""
+        settings = self.settings
+        values = shape[0] * shape[1] * shape[2] * (1 if settings.simulate else settings._factor**2)
+        state = memory.state_bytes(values, settings.method or ("gd-bb" if settings.noise == "cauchy" else None), settings.simulate)
+        memory.require_host_memory(state)
+        return state
+
+    def restore(self, request: Request, device: torch.device, observers: Sequence[Observer] = ()) -> Result[Tensor]:
+        settings, shape = self.settings, tuple(request.picture.shape)
+        require(len(shape) == 3 and shape[0] in (1, 3) and min(shape), f"a picture must be 1×H×W or 3×H×W, not {shape}")
+        state = self.require_memory(shape)
+        network, plain = self.networks(shape[0], device)
+        budget = int(settings.max_memory or memory.default_budget(device))
+        home = memory.state_device(device, state, budget)
+        whole_picture = network.bytes_per_pixel(shape[0]) * shape[1] * shape[2] * settings._factor**2
+        while True:
+            try:
+                return _drive(Run(request, settings, network, plain, budget, home), observers)
+            except torch.OutOfMemoryError:
+                if settings.blocks != "auto" or settings.method in ("gs-pnp", "dpir"):
+                    raise InputError("the device ran out of memory; use more blocks, or blocks auto") from None
+            # Outside the handler, whose traceback would keep the failed run's tensors alive.
+            budget, home = int(min(budget, whole_picture) / 2), torch.device("cpu")
+            torch.cuda.empty_cache()
+
+
+def _drive(run: Run, observers: Sequence[Observer]) -> Result[Tensor]:
+    for observer in observers:
+        observer.on_run_start(run)
+    for step in run:
+        for observer in observers:
+            observer.on_run_step(run, step)
+    result = run.finish()
+    for observer in observers:
+        observer.on_run_end(run, result)
+    return result

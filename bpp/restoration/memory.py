@@ -1,0 +1,110 @@
+"""Fitting a restoration into memory: how many blocks, and where picture-sized state lives."""
+
+import math
+import os
+import sys
+from pathlib import Path
+
+import psutil
+import torch
+
+from bpp._errors import InputError, require
+from bpp._tensors import grow, partition, size
+from bpp.prior.architecture import GRID
+
+_DEFAULT_HOST_BUDGET = 1_000_000_000
+
+
+def host_available() -> int:
+    """The bytes that this process may still take: its share of the machine or container, within its own limit."""
+    available = psutil.virtual_memory().available
+    try:
+        limit = int(Path("/sys/fs/cgroup/memory.max").read_text())
+        available = min(available, limit - psutil.Process().memory_info().rss)
+    except (OSError, ValueError):
+        pass  # no container, or one without a limit
+    available //= int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+    if sys.platform == "linux" and (limit := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        available = min(available, limit - psutil.Process().memory_info().vms)
+    return available
+
+
+def device_available(device: torch.device) -> int:
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    return host_available()
+
+
+def default_budget(device: torch.device) -> int:
+    """Half of a GPU. On a CPU, larger blocks than 1 GB holds are no faster."""
+    available = device_available(device)
+    return available // 2 if device.type == "cuda" else min(_DEFAULT_HOST_BUDGET, available // 4)
+
+
+def state_bytes(values: int, method: str | None, simulate: bool) -> int:
+    """The picture-sized memory for a result of `values` numbers.
+
+    Six float32 copies: measurements, iterate, residual, last steps, result, and the file's own pixels and masks.
+    """
+    parts = (method or "").split("-")
+    return 4 * values * (6 + ("bb" in parts) + ("vm" in parts) + simulate)
+
+
+def require_host_memory(needed: int) -> None:
+    available = host_available()
+    require(
+        needed <= available,
+        f"this needs about {needed / 1e9:.1f} GB of memory, and {available / 1e9:.1f} GB is available; "
+        "crop or split the picture, or use more blocks",
+    )
+
+
+def state_device(device: torch.device, state: int, budget: int) -> torch.device:
+    """Picture-sized state goes to a CUDA device if it fits beside the network's budget, and else stays on the host."""
+    fits = device.type == "cuda" and state + budget <= 0.8 * device_available(device)
+    return device if fits else torch.device("cpu")
+
+
+def patch_pixels(canvas: tuple[int, int], layout: tuple[int, int], halo: int) -> int:
+    """The area of the largest padded block."""
+    heights = [size(grow(block, halo, canvas)[0])[0] for block in partition(canvas, layout[0], 1, GRID)]
+    widths = [size(grow(block, halo, canvas)[0])[1] for block in partition(canvas, 1, layout[1], GRID)]
+    return GRID**2 * math.ceil(max(heights) / GRID) * math.ceil(max(widths) / GRID)
+
+
+def choose_layout(blocks: object, canvas: tuple[int, int], halo: int, bytes_per_pixel: float, budget: int) -> tuple[int, int]:
+    """Rows and columns. `auto` takes the layout within the budget that pads least, which is the fastest."""
+    most = [math.ceil(side / GRID) for side in canvas]
+
+    def padded_area(layout: tuple[int, int]) -> int:
+        return (canvas[0] + 2 * max(halo, 1) * (layout[0] - 1)) * (canvas[1] + 2 * max(halo, 1) * (layout[1] - 1))
+
+    if isinstance(blocks, int):
+        count = min(blocks, most[0] * most[1])
+        blocks = min(((rows, count // rows) for rows in range(1, count + 1) if count % rows == 0), key=padded_area)
+    if isinstance(blocks, tuple):
+        return min(blocks[0], most[0]), min(blocks[1], most[1])
+
+    def fits(layout: tuple[int, int]) -> bool:
+        return patch_pixels(canvas, layout, halo) * bytes_per_pixel <= budget
+
+    # Candidates are near-square blocks of falling size, and their neighbours.
+    for side in range(GRID * max(most), 0, -GRID):
+        rows, columns = (math.ceil(length / side) for length in canvas)
+        near = [(max(1, rows - 1), columns), (rows, max(1, columns - 1)), (rows, columns)]
+        if fits(near[-1]):
+            return min(filter(fits, near), key=padded_area)
+    needed = patch_pixels(canvas, (most[0], most[1]), halo) * bytes_per_pixel
+    raise InputError(f"even the smallest block needs {needed / 1e6:.0f} MB; raise max_memory or lower the halo")
+
+
+def peak_bytes(device: torch.device) -> int:
+    """The most memory used so far: allocated on a CUDA device, else resident in this process."""
+    if device.type == "cuda":
+        return torch.cuda.max_memory_allocated(device)
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

@@ -1,0 +1,45 @@
+"""The LightningModule that restores pictures in its predict loop."""
+
+from typing import Any
+
+import torch
+from lightning import LightningModule
+from torch import Tensor
+
+from bpp._errors import require
+from bpp._tensors import no_gradients
+from bpp.restoration.assembly import Request
+from bpp.restoration.engine import Engine, Observer
+from bpp.restoration.result import Result
+from bpp.restoration.settings import Settings
+
+
+class RestorationModule(LightningModule):
+    """`Trainer().predict(RestorationModule(settings), loader)` gives a list of results for each batch.
+
+    A batch is a B×C×H×W tensor of floats from 0 to 1, or a pair of it and its clean references. The loop runs
+    without gradients, under inference mode too; the potential switches them on for one padded patch at a time.
+    """
+
+    def __init__(self, settings: Settings | None = None) -> None:
+        super().__init__()
+        self._engine = Engine(settings or Settings())
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        return batch  # a picture goes to the device only if it fits there
+
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Any:
+        pictures, references = (*batch, None)[:2] if isinstance(batch, tuple | list) else (batch, None)
+        usable = isinstance(pictures, Tensor) and pictures.ndim == 4 and pictures.is_floating_point()
+        require(usable, "a batch must be a B×C×H×W tensor of floats, or a pair of them")
+        references = [None] * len(pictures) if references is None else references
+        return [
+            self._restore(Request(picture.detach().float(), reference, f"{batch_idx}-{index}"))
+            for index, (picture, reference) in enumerate(zip(pictures, references, strict=True))
+        ]
+
+    def _restore(self, request: Request, *observers: Observer) -> Result[Tensor]:
+        callbacks = getattr(self._trainer, "callbacks", [])
+        listening = [callback for callback in callbacks if isinstance(callback, Observer)]
+        with no_gradients(), torch.autocast(self.device.type, enabled=False):
+            return self._engine.restore(request, self.device, [*observers, *listening])

@@ -1,0 +1,88 @@
+"""Block-PHILA as a deepinv `Reconstructor`."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from deepinv import physics as dinv
+from deepinv.models import Reconstructor
+from torch import Tensor
+
+from bpp._errors import InputError, require
+from bpp._tensors import Region
+from bpp.restoration.arrays import choose_device
+from bpp.restoration.assembly import Request
+from bpp.restoration.engine import Engine
+from bpp.restoration.settings import Settings
+
+
+class BlockPHILAReconstructor(Reconstructor):
+    """`model(y, physics)` for `Blur`, `BlurFFT`, `Downsampling`, `Inpainting` and `Denoising`.
+
+    `options` are fields of `Settings`. The physics sets the task, kernel, mask and border, and its Gaussian
+    noise model the noise level, unless that is given. With any other noise model the level is estimated.
+    """
+
+    def __init__(self, settings: Settings | None = None, *, device: torch.device | str | None = None, **options: Any) -> None:
+        super().__init__()
+        self._settings, self._device = replace(settings or Settings(), **options), device
+        self._engine = Engine(self._settings)
+
+    def forward(self, y: Tensor, physics: Any, **kwargs: Any) -> Tensor:
+        require(y.ndim == 4 and y.is_floating_point(), f"y must be a B×C×H×W tensor of floats, not {tuple(y.shape)}")
+        if kwargs:
+            physics.update(**kwargs)
+        device = choose_device(self._device, y)
+        return torch.stack([self._restore(picture, physics, index, device) for index, picture in enumerate(y)]).to(y)
+
+    def _restore(self, picture: Tensor, physics: Any, index: int, device: torch.device) -> Tensor:
+        options = _options(physics, index)
+        gain = float(np.sum(options["kernel"])) if options["kernel"] is not None else 1.0
+        level = self._settings.noise_level
+        if level is None and type(physics.noise_model) is dinv.GaussianNoise:
+            level = float(_item(torch.as_tensor(physics.noise_model.sigma).flatten(), index)) / abs(gain or 1.0)
+        extent = _extent(physics, options, picture.shape[1:])
+        if extent and options["boundary"] == "circular":  # the size is no multiple of the factor, so nothing wraps evenly
+            options["boundary"] = "open"
+        self._engine.settings = replace(self._settings, simulate=False, noise_level=level, **options)
+        return self._engine.restore(Request(picture.detach().float() / gain, extent=extent), device).image
+
+
+def _options(physics: Any, index: int) -> dict[str, Any]:
+    """Subclasses are refused too: they change A, as `Upsampling` does."""
+    kind = type(physics)
+    options: dict[str, Any] = {"task": "denoise", "kernel": None, "mask": None, "boundary": "open"}
+    if kind in (dinv.Blur, dinv.BlurFFT, dinv.Downsampling):
+        kernels = torch.ones(1, 1, 1) if physics.filter is None else _item(physics.filter, index)
+        require(kernels.ndim == 3 and (kernels == kernels[0]).all(), f"{kind.__name__} must have one 2-D filter for all channels")
+        circular = getattr(physics, "padding", "circular") == "circular"
+        options |= {"task": "deblur", "kernel": kernels[0].detach().cpu().numpy(), "boundary": "circular" if circular else "open"}
+        if kind is dinv.Downsampling:
+            options |= {"task": "sr", "scale": int(physics.factor)}
+    elif kind is dinv.Inpainting:
+        require(physics.mask is not None, "Inpainting has no mask")
+        seen = _item(physics.mask, index)
+        require(((seen == 0) | (seen == 1)).all(), "the mask of Inpainting must hold only 0 and 1")
+        options |= {"task": "inpaint", "mask": seen == 0}
+    elif kind is not dinv.Denoising:
+        raise InputError(f"the physics {kind.__name__} is not supported; use Blur, BlurFFT, Downsampling, Inpainting or Denoising")
+    return options
+
+
+def _extent(physics: Any, options: dict[str, Any], shape: torch.Size) -> Region | None:
+    """Where deepinv's x lies relative to the frame, if that is not the frame. `valid` padding adds the margin."""
+    scale = options.get("scale", 1)
+    valid = getattr(physics, "padding", None) == "valid"
+    known = getattr(physics, "imsize", None) or getattr(physics, "imsize_dynamic", (0, 0))
+    parts = []
+    for measured, taps, length in zip(shape, options["kernel"].shape if valid else (1, 1), known[-2:], strict=True):
+        if math.ceil((length - taps + 1) / scale) != measured:
+            length = measured * scale + taps - 1
+        parts.append(slice(-((taps - 1) // 2), length - (taps - 1) // 2))
+    return None if parts == [slice(0, side * scale) for side in shape] else (parts[0], parts[1])
+
+
+def _item(batch: Tensor, index: int) -> Tensor:
+    return batch[index if len(batch) > 1 else 0]

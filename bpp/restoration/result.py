@@ -1,0 +1,50 @@
+"""What a restoration returns."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Generic, TypeVar
+
+from torch import Tensor
+
+from bpp import _metrics
+from bpp.solver.progress import Step
+
+Image = TypeVar("Image")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result(Generic[Image]):
+    """A restored picture and how it came about."""
+
+    image: Image = field(repr=False)
+    degraded: Image | None = field(repr=False)
+    """The simulated measurements, with `simulate`."""
+    status: str
+    """`converged`, `max_sweeps` or `stalled`."""
+    settings: dict[str, Any] = field(repr=False)
+    """Every value used, estimated ones too."""
+    history: list[Step] = field(repr=False)
+    objective: list[float] = field(repr=False)
+    """F at the start and after each sweep; empty for `dpir` and `bcred`."""
+    sweeps: int
+    seconds: float
+    psnr_iterate: float | None
+    """The PSNR before the final denoising."""
+    _scored: tuple[Tensor, Tensor] | None = field(repr=False)
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history)
+
+    @property
+    def backtracks(self) -> int:
+        return sum(step.backtracks for step in self.history)
+
+    @cached_property
+    def psnr(self) -> float | None:
+        """Of the picture clipped to 0 to 1; None without a reference."""
+        return _metrics.psnr(*self._scored) if self._scored else None
+
+    @cached_property
+    def ssim(self) -> float | None:
+        return _metrics.ssim(*self._scored) if self._scored else None

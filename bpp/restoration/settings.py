@@ -1,0 +1,170 @@
+"""What a restoration can be told. Nothing here imports torch, so options are checked at once."""
+
+import re
+from dataclasses import dataclass
+from os import PathLike, fspath
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bpp._errors import InputError, require
+from bpp.images.matrices import read_matrix
+from bpp.problem import kernels
+from bpp.solver.settings import VARIANTS, Constants, require_choice, require_count, require_number
+
+BASELINES = ("gs-pnp", "dpir", "bcred")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(Constants):
+    """The options of `restore.py` that concern one picture. They are checked when made.
+
+    None leaves a value to the task, the picture or the weights. `kernel` and `mask` may be arrays.
+    """
+
+    task: str = "deblur"
+    kernel: str | PathLike[str] | ArrayLike | None = None
+    scale: int = 2
+    mask: str | PathLike[str] | ArrayLike | None = None
+    boundary: str = "open"
+    noise: str = "gaussian"
+    noise_level: float | str | None = None
+    clipped: bool | None = None
+    simulate: bool = False
+    seed: int = 0
+    method: str | None = None
+    blocks: int | str | tuple[int, int] = "auto"
+    halo: int | str = 16
+    max_memory: int | str | None = None
+    sigma: float | None = None
+    rho: float | None = None
+    strength: float = 1.0
+    steplength: float | None = None
+    max_sweeps: int | None = None
+    tol: float | None = None
+    final_denoise: bool = True
+    weights: str | PathLike[str] = "bundled"
+    denoiser: str = "gs"
+    precision: str = "32"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, parse in _PARSERS.items():
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, parse(getattr(self, name)))
+        require_choice("task", self.task, ("deblur", "sr", "denoise", "inpaint"))
+        require_choice("boundary", self.boundary, ("open", "circular"))
+        require_choice("noise", self.noise, ("gaussian", "cauchy"))
+        require_choice("method", self.method, VARIANTS + BASELINES)
+        require_choice("precision", self.precision, ("32", "bf16"))
+        require_choice("denoiser", self.denoiser.partition(":")[0], ("gs", "drunet", "dncnn"))
+        require_count("scale", self.scale, 1, 8)
+        require_count("seed", self.seed, 0, 2**63 - 1)
+        require_count("max_sweeps", self.max_sweeps, 0)
+        require_number("tol", self.tol, 0)
+        require_number("sigma", self.sigma, 0, 1, strict=True)
+        for name in ("rho", "strength", "steplength"):
+            require_number(name, getattr(self, name), 0, strict=True)
+        self._check_together()
+
+    def _check_together(self) -> None:
+        require(self.mask is not None or self.task != "inpaint", "task inpaint needs a mask, white where pixels are missing")
+        require(self.mask is None or self.task == "inpaint", "a mask is only used by task inpaint")
+        require(self.kernel is None or self.task != "denoise", "task denoise takes no kernel; use task deblur")
+        require(not self._estimates_blur or self.task == "deblur", "kernel auto is only for task deblur")
+        if self.noise == "cauchy" and self.method:
+            require(
+                self.method.startswith("gd") or self.method == "bcred",
+                f"method {self.method} needs the prox of the data term, and the Cauchy term is not convex; "
+                "use a gd method, such as gd-bb-i, or bcred",
+            )
+        require(self.denoiser == "gs" or self.method in ("dpir", "bcred"), "a denoiser is only for the methods dpir and bcred")
+        require(
+            self.method not in ("gs-pnp", "dpir") or self.blocks in ("auto", 1, (1, 1)),
+            f"method {self.method} works on the whole picture; leave blocks out, or choose another method",
+        )
+        self._given_kernel()
+
+    @property
+    def _factor(self) -> int:
+        """The scale that applies: only super-resolution has one."""
+        return self.scale if self.task == "sr" else 1
+
+    @property
+    def _estimates_blur(self) -> bool:
+        if self.kernel is None:
+            return self.task == "deblur" and not self.simulate
+        return isinstance(self.kernel, str) and self.kernel.lower() == "auto"
+
+    def _given_kernel(self) -> tuple[str, kernels.Kernel]:
+        """The name and values of the kernel that is given, or else of the task's own."""
+        spec = self.kernel
+        if spec is None or self._estimates_blur:
+            spec = "bicubic" if self.task == "sr" else "gaussian:0"
+            spec = "gaussian:1.6" if self.simulate and self.task in ("deblur", "sr") else spec
+        if not isinstance(spec, str):
+            return "array", kernels.normalised(spec)
+        if kernels.is_named(spec):
+            return spec, kernels.named_kernel(spec, self._factor)
+        try:
+            return spec, kernels.normalised(read_matrix(spec))
+        except InputError as error:
+            hint = f"; the kernels by name are auto, {kernels.FORMS}" if "no such file" in str(error) else ""
+            raise InputError(f"kernel {spec}: {str(error).removeprefix(f'{spec}: ')}{hint}") from error
+
+
+def parse_fraction(name: str, value: Any) -> float:
+    """A share of full range, such as `0.03` or `7.65/255`."""
+    above, slash, below = str(value).partition("/")
+    try:
+        share = float(above) / (float(below) if slash else 1.0)
+    except (ValueError, ZeroDivisionError):
+        raise InputError(f"{name} must be a number such as 0.03 or 7.65/255, not {value!r}") from None
+    require(slash or not 1 <= share <= 255, f"{name} is a share of full range: did you mean {share:g}/255?")
+    require_number(name, share, 0, 1)
+    return share
+
+
+def _parse_blocks(value: Any) -> int | str | tuple[int, int]:
+    text = "x".join(map(str, value)) if isinstance(value, tuple | list) else str(value).lower().replace("×", "x")
+    if text == "auto":
+        return text
+    require(re.fullmatch(r"[1-9]\d*(x[1-9]\d*)?", text), f"blocks must be N, ROWSxCOLS or auto, not {value!r}")
+    rows, _, columns = text.partition("x")
+    return (int(rows), int(columns)) if columns else int(rows)
+
+
+def _parse_halo(value: Any) -> int | str:
+    text = str(value).lower()
+    require(text == "exact" or text.isdecimal(), f"halo must be a number of pixels or exact, not {value!r}")
+    return text if text == "exact" else int(text)
+
+
+def _parse_memory(value: Any) -> int:
+    match = re.fullmatch(r"(\d+\.?\d*) *(?:([kmgt])(i?))?b?", str(value).strip().lower())
+    if not match:
+        raise InputError(f"max_memory must be a size such as 500MB or 4GB, not {value!r}")
+    size = int(float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " "))
+    require(size >= 1e6, f"max_memory must be at least 1MB, not {value!r}; give a unit, as in 500MB")
+    return size
+
+
+def _path_or_array(value: Any) -> Any:
+    if isinstance(value, str | PathLike):
+        return fspath(value)
+    return np.array(value.detach().cpu().numpy() if hasattr(value, "detach") else value)
+
+
+_PARSERS: dict[str, Any] = {
+    "kernel": _path_or_array,
+    "mask": _path_or_array,
+    "weights": fspath,
+    "method": lambda value: str(value).lower(),
+    "precision": lambda value: str(value).lower().removesuffix("-mixed").removesuffix("-true"),
+    "noise_level": lambda value: "auto" if str(value).lower() == "auto" else parse_fraction("noise_level", value),
+    "sigma": lambda value: parse_fraction("sigma", value),
+    "blocks": _parse_blocks,
+    "halo": _parse_halo,
+    "max_memory": _parse_memory,
+}
