@@ -74,14 +74,14 @@ def looks_like_picture(path: Path) -> bool:
     return path.suffix.lower() in _ENDINGS or head.startswith(_SIGNATURES) or head[8:] == b"WEBP"
 
 
-def lossless_name(path: Path) -> str:
-    """The name under which a picture is written into a folder: TIFF, NumPy and BMP stay so, the rest is PNG."""
+def lossless_ending(path: Path) -> str:
+    """The name ending under which a picture is written into a folder: TIFF, NumPy and BMP stay so, the rest is PNG."""
     head = _head(path)
     kind = "TIFF" if head.startswith(TIFF_SIGNATURES) else "NPY" if head.startswith(NPY_SIGNATURE) else "PNG"
     kind = "BMP" if head.startswith(b"BM") else kind
     if WRITABLE.get(path.suffix.lower()) == kind:
-        return path.name
-    return path.stem + next(ending for ending, name in WRITABLE.items() if name == kind)
+        return path.suffix
+    return next(ending for ending, name in WRITABLE.items() if name == kind)
 
 
 def _head(path: Path) -> bytes:

@@ -1,0 +1,179 @@
+"""The options of `restore.py`, from flags and YAML. Nothing here imports torch."""
+
+import argparse
+import difflib
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any, NoReturn
+
+import yaml
+from jsonargparse import ArgumentParser
+
+from bpp._errors import InputError, require
+from bpp._files import find_config, read_text
+from bpp.cli.common import CONFIG_VERSION, require_config_version
+from bpp.restoration.jobs import FileOptions
+from bpp.restoration.settings import Settings
+
+_EXAMPLES = """examples:
+  %(prog)s --image photo.jpg
+  %(prog)s --image shaken.png --kernel motion:15,30 --output sharp.png
+  %(prog)s --image small.png --task sr --scale 3
+  %(prog)s --image scans/ --task denoise --report report.json
+  %(prog)s --image sample:coffee --simulate
+
+exit status: 0 all restored, 1 some failed, 2 unusable options, 130 or 143 interrupted"""
+
+
+def _boolean(text: str) -> bool:
+    return {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}[text.lower()]
+
+
+_KINDS: dict[str, tuple[Callable[[str], Any], str]] = {
+    "N": (int, "a whole number"),
+    "X": (float, "a number"),
+    "BOOL": (_boolean, "true or false"),
+}
+
+# For each group: name, placeholder and help. The placeholders in `_KINDS` are converted here; `Settings` reads the rest.
+_GROUPS: dict[str, list[tuple[str, str, str]]] = {
+    "files": [
+        ("image", "PATH", "pictures or folders to restore; sample:NAME is a photo inside scikit-image"),
+        ("output", "PATH", "a file for one picture, else a folder that mirrors the input (default: restored/)"),
+        ("overwrite", "BOOL", "replace existing outputs"),
+        ("skip_existing", "BOOL", "leave pictures whose output exists"),
+        ("resume", "BOOL", "go on with interrupted pictures, and skip finished ones"),
+        ("data_range", "X", "the value that stands for white (default: from the file's type)"),
+        ("max_megapixels", "X", "refuse larger pictures before decoding them (default: 400)"),
+        ("config", "FILE", "YAML with the same keys; flags win"),
+    ],
+    "what happened to the picture": [
+        ("task", "TASK", "deblur (default), sr, denoise or inpaint"),
+        (
+            "kernel",
+            "KERNEL",
+            "auto, gaussian:STD, gaussian:STD1,STD2,DEGREES, disk:RADIUS, motion:LENGTH,DEGREES, box:SIZE, bicubic, FILE or "
+            "FILE.mat:INDEX (default: auto for deblur, bicubic for sr, gaussian:1.6 with --simulate)",
+        ),
+        ("scale", "N", "super-resolution factor (default: 2)"),
+        ("mask", "FILE", "for inpaint: white is missing"),
+        ("boundary", "KIND", "open (default): the scene goes on outside the frame; or circular, the paper's"),
+        ("noise", "KIND", "gaussian (default) or cauchy"),
+        ("noise_level", "LEVEL", "a share of full range: 0.03, 7.65/255 or auto (default: auto; with --simulate 0.03, Cauchy 0.01)"),
+        ("clipped", "BOOL", "black and white pixels may have been darker or brighter (default: true for integer files)"),
+    ],
+    "the result": [
+        ("strength", "X", "above 1 is smoother, below 1 keeps more detail and noise; multiplies rho (default: 1)"),
+        ("weights", "SOURCE", "bundled (default), official or a file"),
+        ("sigma", "LEVEL", "the denoiser's noise level (default: from the noise and the weights)"),
+        ("rho", "X", "the prior's weight (default: from the noise and the weights)"),
+        ("final_denoise", "BOOL", "apply the denoiser once to the last iterate (default: true)"),
+    ],
+    "experiments": [
+        ("simulate", "BOOL", "take the picture as clean: degrade it, save that too, restore it and score the result"),
+        ("seed", "N", "for the simulated noise (default: 0)"),
+        ("reference", "FILE", "a clean picture to score against"),
+        ("report", "FILE", "write a JSON report"),
+        ("log_dir", "DIR", "TensorBoard events go below it; none turns them off (default: runs/)"),
+    ],
+    "memory and devices": [
+        ("blocks", "LAYOUT", "N, ROWSxCOLS or auto (default)"),
+        ("halo", "PX", "padding round a block, rounded up to a multiple of 8, or exact (default: 16)"),
+        ("max_memory", "SIZE", "budget for the network's working memory, such as 500MB; steers --blocks auto"),
+        ("precision", "TYPE", "32 (default), or bf16 for the network's inner layers"),
+        ("accelerator", "KIND", "auto (default), cpu, gpu, cuda or mps"),
+        ("devices", "COUNT", "processes or GPUs that share a folder: a count, a list such as 0,2, or auto (default: 1)"),
+        ("num_nodes", "N", "machines that share a folder (default: 1)"),
+    ],
+    "the solver": [
+        ("method", "NAME", "{fb,gd}-{bb,c}[-i], fb-{bb,c}[-i]-vm, gs-pnp, dpir or bcred (default: from the weights)"),
+        ("denoiser", "NAME", "for dpir and bcred: gs (default), drunet or dncnn; NAME:FILE gives its weights"),
+        ("max_sweeps", "N", "a sweep updates every block once (default: from the weights)"),
+        ("tol", "X", "stop at this relative change in F; 0 runs every sweep (default: from the weights)"),
+        ("stop", "RULE", "test after each sweep (default), or paper: after each block"),
+        ("steplength", "X", "the constant or first alpha (default: 1/rho)"),
+        ("alpha_min", "X", "lowest steplength (default: 1e-2)"),
+        ("alpha_max", "X", "highest steplength (default: 1e3)"),
+        ("beta_max", "X", "highest inertia (default: 1)"),
+        ("gamma", "X", "weight of the last steps in the merit function (default: 1e-4)"),
+        ("delta", "X", "backtracking factor (default: 0.5)"),
+        ("theta", "X", "share of the predicted decrease that a step must reach (default: 1e-4)"),
+        ("tau", "X", "inexactness allowed in the block prox (default: 1e6)"),
+        ("mu", "X", "bound on the variable metric (default: 11)"),
+        ("min_prox_steps", "N", "inner steps before the tau test is tried (default: 3)"),
+        ("max_backtracks", "N", "give up on a block after this many (default: 30)"),
+    ],
+}
+_PLACEHOLDERS = {name: placeholder for options in _GROUPS.values() for name, placeholder, _ in options}
+
+
+class _Formatter(argparse.RawDescriptionHelpFormatter):
+    def __init__(self, prog: str) -> None:
+        super().__init__(prog, max_help_position=28)
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        raise InputError(f"{message} (see --help)")
+
+
+def parse_options(arguments: list[str]) -> tuple[Settings, FileOptions]:
+    """Flags win over the config file, and that over the defaults of the two dataclasses."""
+    flags = {name: value for name, value in vars(_parser().parse_args(arguments)).items() if value is not None}
+    given = {**(_read_config(flags.pop("config")) if "config" in flags else {}), **flags}
+    require("image" in given, "--image is required (see --help)")
+    values = {name: _convert(name, value) for name, value in given.items()}
+    own = {item.name for item in fields(Settings)}
+    settings = Settings(**{name: value for name, value in values.items() if name in own})
+    return settings, FileOptions(**{name: value for name, value in values.items() if name not in own})
+
+
+def _parser() -> ArgumentParser:
+    parser = _Parser(
+        usage="%(prog)s --image PATH... [options]",
+        description="Deblur, enlarge, denoise or inpaint pictures with Block-PHILA.",
+        epilog=_EXAMPLES,
+        formatter_class=_Formatter,  # type: ignore[arg-type]
+        allow_abbrev=False,
+    )
+    for title, options in _GROUPS.items():
+        group = parser.add_argument_group(title)
+        for name, placeholder, text in options:
+            counts: dict[str, Any] = {"nargs": "?", "const": "true"} if placeholder == "BOOL" else {}
+            counts = {"nargs": "+"} if name == "image" else counts
+            group.add_argument("--" + name.replace("_", "-"), dest=name, metavar=placeholder, help=text, **counts)
+    return parser
+
+
+def _read_config(name: str) -> dict[str, Any]:
+    """Every value is read as the text that its flag would take, so `1e-5` and `box:3` mean the same in both."""
+    path = find_config(name)
+    try:
+        content = yaml.load(read_text(path), yaml.BaseLoader) or {}
+    except yaml.YAMLError as error:
+        raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from error
+    require(isinstance(content, dict), f"{path} must hold lines of the form key: value")
+    require_config_version(content.pop("version", CONFIG_VERSION))
+    values = {}
+    known = [option for option in _PLACEHOLDERS if option != "config"]
+    for key, value in content.items():
+        option = key.replace("-", "_")
+        hint = "".join(f"; did you mean {match}?" for match in difflib.get_close_matches(option, known, n=1))
+        require(option in known, f"{path}: unknown key {key}{hint}")
+        if option == "blocks" and isinstance(value, list):
+            value = "x".join(map(str, value))
+        parts = value if option == "image" and isinstance(value, list) else [value]
+        require(all(isinstance(part, str) for part in parts), f"{path}: {key} must be a single value")
+        if value not in ("", "~", "null"):
+            values[option] = parts if option == "image" else value
+    return values
+
+
+def _convert(name: str, text: Any) -> Any:
+    if _PLACEHOLDERS[name] not in _KINDS:
+        return text
+    convert, description = _KINDS[_PLACEHOLDERS[name]]
+    try:
+        return convert(text)
+    except (KeyError, ValueError):
+        raise InputError(f"--{name.replace('_', '-')} must be {description}, not {text!r}") from None

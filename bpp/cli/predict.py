@@ -1,0 +1,80 @@
+"""Running the jobs of `restore.py` in Lightning's predict loop, on one device or many."""
+
+import os
+import shlex
+import sys
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import Callback, Trainer
+from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from torch.utils.data import DataLoader
+
+from bpp._errors import InputError, first_line
+from bpp._interrupt import Interrupt
+from bpp.cli.common import quieten_libraries
+from bpp.restoration.console import Console
+from bpp.restoration.dashboard import Dashboard
+from bpp.restoration.file_module import FileRestorationModule
+from bpp.restoration.jobs import FileOptions, Job
+from bpp.restoration.report import Entry, write_report
+from bpp.restoration.settings import Settings
+
+
+def predict(settings: Settings, options: FileOptions, jobs: list[Job], finished: list[Job]) -> int:
+    quieten_libraries()
+    dashboard = Dashboard(options.logs) if options.logs else None
+    trainer = _trainer(options, [Console(), *([dashboard] if dashboard else [])])
+    os.environ.setdefault("LOCAL_WORLD_SIZE", str(trainer.num_devices))  # the processes that share this host's memory
+    with Interrupt() as interrupt:
+        module = FileRestorationModule(settings, options, interrupt)
+        module.load_networks(jobs, trainer.strategy.root_device)
+        loader: DataLoader[Any] = DataLoader(jobs, collate_fn=list)  # type: ignore[arg-type]
+        entries = _gather(trainer, trainer.predict(module, loader) or [], jobs)
+
+    failures = [entry for entry in entries if entry["error"]]
+    status = 128 + interrupt.signal if interrupt.requested and failures else int(bool(failures))
+    if not trainer.is_global_zero:
+        return 0  # Lightning would kill the first process, before its report, if another one failed
+    if options.report:
+        write_report(Path(options.report), entries, [job.output for job in finished])
+    if len(jobs) + len(finished) > 1:
+        print(f"{len(entries) - len(failures)} restored, {len(finished)} skipped, {len(failures)} failed.")
+        for entry in failures:
+            print(f"  {entry['error']}", file=sys.stderr)
+    if settings.simulate and len(jobs) == 1 and not failures:
+        print(f"Degraded picture: {jobs[0].degraded}")
+    if dashboard and len(failures) < len(entries):
+        print(f"Dashboard: tensorboard --logdir {shlex.quote(str(dashboard.folder))}")
+    return status
+
+
+def _trainer(options: FileOptions, callbacks: list[Callback]) -> Trainer:
+    alone = options.devices == "1" and options.num_nodes == 1
+    try:
+        return Trainer(
+            accelerator=options.accelerator,
+            devices=int(options.devices) if options.devices.isdecimal() else options.devices,
+            num_nodes=options.num_nodes,
+            # The processes meet only at the end, and one large picture can keep the others waiting for long.
+            strategy="auto" if alone else DDPStrategy(timeout=timedelta(days=7)),
+            callbacks=callbacks,
+            logger=False,
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            inference_mode=False,
+        )
+    except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"--accelerator {options.accelerator} --devices {options.devices}: {first_line(error)}") from error
+
+
+def _gather(trainer: Trainer, own: list[Any], jobs: list[Job]) -> list[Entry]:
+    """The entries of all processes, in the order of the jobs."""
+    shares = [own] * trainer.world_size
+    if trainer.world_size > 1:
+        torch.distributed.all_gather_object(shares, own)
+    entries = {entry["input"]: entry for share in shares for entry in share}
+    return [entries[job.source] for job in jobs]

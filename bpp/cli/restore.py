@@ -1,0 +1,22 @@
+"""`python restore.py` and `bpp-restore`. Options and outputs are checked before torch is imported."""
+
+import sys
+
+from bpp.cli.common import run
+from bpp.cli.options import parse_options
+from bpp.restoration.jobs import plan
+
+
+def main(arguments: list[str] | None = None) -> int:
+    return run(lambda: _restore(sys.argv[1:] if arguments is None else arguments))
+
+
+def _restore(arguments: list[str]) -> int:
+    settings, options = parse_options(arguments)
+    jobs, finished = plan(settings, options)
+    if not jobs:
+        print(f"Nothing to do: all {len(finished)} outputs exist.")
+        return 0
+    from bpp.cli.predict import predict
+
+    return predict(settings, options, jobs, finished)

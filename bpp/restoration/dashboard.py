@@ -1,0 +1,77 @@
+"""A restoration's curves and pictures in TensorBoard."""
+
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from lightning import Callback, Trainer
+from torch import Tensor
+from torch.utils.tensorboard import SummaryWriter
+
+from bpp._files import new_folder
+from bpp._metrics import psnr, ssim
+from bpp.restoration.engine import Observer
+from bpp.restoration.memory import peak_bytes
+from bpp.restoration.result import Result
+from bpp.restoration.run import Run
+from bpp.solver.progress import Step
+
+_PREVIEW_SIDE = 768
+_MOST_SCORES = 30
+
+
+class Dashboard(Callback, Observer):
+    """One TensorBoard run for each picture, in a new folder below `root`. The step counts block updates."""
+
+    def __init__(self, root: Path) -> None:
+        self.folder = root
+        self._writer: Any = None
+
+    def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
+        self.folder = trainer.strategy.broadcast(new_folder(self.folder, "restore") if trainer.is_global_zero else self.folder)
+
+    def on_run_start(self, run: Run) -> None:
+        self._writer = SummaryWriter(str(self.folder / re.sub(r"[^\w./-]|\.(?=\.)", "_", run.name)))
+        self._writer.add_image("pictures/1 before", _preview(run.problem.measured), 0)
+        if run.method.first and not run.method.history:
+            self._objective(run.method.first)
+        self._scores("quality", run.iterate, run.reference, len(run.method.history))
+
+    def on_run_step(self, run: Run, step: Step) -> None:
+        self._objective(step)
+        self._writer.add_scalar("solver/steplength", step.steplength, step.iteration)
+        self._writer.add_scalar("solver/backtracks", step.backtracks, step.iteration)
+        self._writer.add_scalar("solver/peak_memory_MB", peak_bytes(run.network.device) / 1e6, step.iteration)
+        if step.iteration % (len(run.method.blocks) * math.ceil(run.method.max_sweeps / _MOST_SCORES)) == 0:
+            self._scores("quality", run.iterate, run.reference, step.iteration)
+
+    def on_run_end(self, run: Run, result: Result[Tensor]) -> None:
+        self._writer.add_image("pictures/2 after", _preview(result.image), result.iterations)
+        if run.reference is not None:
+            self._writer.add_image("pictures/3 reference", _preview(run.reference), result.iterations)
+        self._scores("result", result.image, run.reference, result.iterations)
+
+    def on_predict_batch_end(self, *args: Any, **kwargs: Any) -> None:
+        if self._writer:
+            self._writer.close()
+
+    def _objective(self, step: Step) -> None:
+        for name, value in (("F", step.objective), ("data_term", step.data), ("prior_term", step.prior)):
+            if value is not None:
+                self._writer.add_scalar(f"objective/{name}", value, step.iteration)
+
+    def _scores(self, group: str, picture: Tensor, reference: Tensor | None, iteration: int) -> None:
+        if reference is None:
+            return
+        for name, value in (("psnr", psnr(picture, reference)), ("ssim", ssim(picture, reference))):
+            if value is not None:
+                self._writer.add_scalar(f"{group}/{name}", value, iteration)
+
+
+def _preview(picture: Tensor) -> Tensor:
+    factor = math.ceil(max(picture.shape[1:]) / _PREVIEW_SIDE)
+    pooled = [F.avg_pool2d(channel[None], factor, ceil_mode=True)[0].clamp(0, 1).cpu() for channel in picture]
+    return torch.stack(pooled)

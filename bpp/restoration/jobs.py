@@ -1,0 +1,147 @@
+"""Which files are restored into which. Everything is checked before any work, and without torch."""
+
+import os
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain, count
+from pathlib import Path
+
+from bpp._errors import require
+from bpp._files import require_writable
+from bpp.images.sources import SAMPLE, WRITABLE, files_in, locate, looks_like_picture, lossless_ending
+from bpp.restoration.report import is_report
+from bpp.restoration.settings import Settings
+from bpp.solver.settings import require_choice, require_count, require_number
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileOptions:
+    """The options of `restore.py` that concern files and processes."""
+
+    image: list[str]
+    output: str = "restored/"
+    overwrite: bool = False
+    skip_existing: bool = False
+    resume: bool = False
+    data_range: float | None = None
+    max_megapixels: float = 400.0
+    reference: str | None = None
+    report: str | None = None
+    log_dir: str = "runs/"
+    accelerator: str = "auto"
+    devices: str = "1"
+    num_nodes: int = 1
+
+    def __post_init__(self) -> None:
+        require_number("data_range", self.data_range, 0, strict=True)
+        require_number("max_megapixels", self.max_megapixels, 0, strict=True)
+        require_count("num_nodes", self.num_nodes, 1)
+        require_choice("accelerator", self.accelerator, ("auto", "cpu", "gpu", "cuda", "mps"))
+        valid = re.fullmatch(r"auto|-1|[1-9]\d*|\d+,(\d+,?)*", self.devices)
+        require(valid, f"devices must be a count, a list such as 0,2, or auto, not {self.devices!r}")
+
+    @property
+    def logs(self) -> Path | None:
+        return None if self.log_dir.lower() == "none" else Path(self.log_dir)
+
+
+@dataclass(frozen=True)
+class Job:
+    source: str
+    """As the user wrote it, or the path within the user's folder."""
+    output: Path
+    name: str
+
+    @property
+    def degraded(self) -> Path:
+        return self.output.with_stem(f"{self.output.stem}-degraded")
+
+    @property
+    def saved_state(self) -> Path:
+        return self.output.with_name(f"{self.output.name}.resume")
+
+
+def plan(settings: Settings, options: FileOptions) -> tuple[list[Job], list[Job]]:
+    """The jobs to do, and those that are finished already."""
+    inputs = list(_inputs(options))
+    require(inputs, f"there is no picture in {', '.join(options.image)}")
+    require(options.reference is None or len(inputs) == 1, "--reference scores one picture, and there are several")
+    jobs = _name_outputs(inputs, options, settings.simulate)
+
+    extras = [source for source in (options.reference, settings.mask) if isinstance(source, str)]
+    for source in extras:
+        require(locate(source).is_file(), f"{source}: no such file")
+    extras += [source for source in (settings.kernel, settings.weights) if isinstance(source, str)]
+    read = {locate(source).resolve() for source in (*extras, *(job.source for job in jobs))}
+    todo, finished = [], []
+    for job in jobs:
+        paths = (job.output, job.degraded) if settings.simulate else (job.output,)
+        for path in paths:
+            require_writable(path)
+            require(path.resolve() not in read, f"{path} is an input; choose another --output")
+        if job.output.exists() and (options.skip_existing or (options.resume and not job.saved_state.exists())):
+            finished.append(job)
+            continue
+        for path in paths if not options.overwrite else ():
+            require(not path.exists(), f"{path} exists; use --overwrite to replace it, or --skip-existing")
+        interrupted = job.saved_state.exists() and not (options.resume or options.overwrite)
+        require(not interrupted, f"{job.saved_state} holds an interrupted run; use --resume, or --overwrite to start again")
+        todo.append(job)
+
+    if options.report:
+        report = Path(options.report)
+        require_writable(report)
+        pictures = read | {path.resolve() for job in jobs for path in (job.output, job.degraded)}
+        require(report.resolve() not in pictures, f"--report {report} is also an input or an output")
+        replaceable = options.overwrite or not report.exists() or is_report(report)
+        require(replaceable, f"{report} exists and is not a report; use --overwrite to replace it")
+    if options.logs:
+        require_writable(options.logs / "events")
+    return todo, finished
+
+
+def _inputs(options: FileOptions) -> Iterator[tuple[str, Path]]:
+    """Each picture once, with the place that it takes in an output folder."""
+    output, seen = Path(options.output).resolve(), set()
+    for source in options.image:
+        root = locate(source)
+        require(root.exists(), f"{source}: no such file or folder")
+        found = [(source, Path(f"{source.removeprefix(SAMPLE)}.png" if source.startswith(SAMPLE) else root.name))]
+        if root.is_dir():
+            require(root.resolve() != output, f"--output is the input folder {source}; choose another")
+            # Earlier results inside the input are not inputs.
+            results = [folder for folder in (output, Path(FileOptions.output).resolve()) if root.resolve() in folder.parents]
+            paths = [path for path in files_in(root) if not any(map(path.resolve().is_relative_to, results))]
+            prefix = Path(root.resolve().name if len(options.image) > 1 else "")
+            found = [(str(path), prefix / path.relative_to(root)) for path in paths if looks_like_picture(path)]
+        for name, place in found:
+            if (identity := os.path.abspath(locate(name))) not in seen:
+                seen.add(identity)
+                yield name, place
+
+
+def _name_outputs(inputs: list[tuple[str, Path]], options: FileOptions, simulate: bool) -> list[Job]:
+    output = Path(options.output)
+    if not (output.is_dir() or options.output.endswith(("/", os.sep))):
+        one_file = len(options.image) == 1 and not locate(options.image[0]).is_dir()
+        if output.suffix.lower() in WRITABLE:
+            require(one_file, f"--output {output} is a file, and several pictures need a folder")
+            return [Job(inputs[0][0], output, inputs[0][1].name)]
+        endings = ", ".join(WRITABLE)
+        require(not (one_file and output.suffix), f"cannot write {output}: end it in one of {endings}, or in / for a folder")
+
+    jobs, taken = {}, set[str]()
+    wanted = {source: place.with_suffix(lossless_ending(locate(source))) for source, place in inputs}
+    # Pictures that keep their name choose first: a.png stays, and a.jpg becomes a.jpg.png.
+    for source, place in sorted(inputs, key=lambda item: wanted[item[0]] != item[1]):
+        ending = wanted[source].suffix
+        renamed = [place.name + ending] if place.suffix != ending else []
+        for name in chain([wanted[source].name, *renamed], (f"{place.stem}-{number}{ending}" for number in count(2))):
+            job = Job(source, output / place.with_name(name), place.with_name(name).as_posix())
+            claims = {str(path).casefold() for path in ((job.output, job.degraded) if simulate else (job.output,))}
+            if not claims & taken:
+                break
+        jobs[source] = job
+        taken |= claims
+    return [jobs[source] for source, _ in inputs]
