@@ -32,7 +32,8 @@ def predict(settings: Settings, options: FileOptions, jobs: list[Job], finished:
     with Interrupt() as interrupt:
         module = FileRestorationModule(settings, options, interrupt)
         module.load_networks(jobs, trainer.strategy.root_device)
-        loader: DataLoader[Any] = DataLoader(jobs, collate_fn=list)  # type: ignore[arg-type]
+        idle = [None] * (trainer.world_size - len(jobs))  # Lightning's sampler needs something for each process
+        loader: DataLoader[Any] = DataLoader(jobs + idle, collate_fn=list)  # type: ignore[arg-type]
         entries = _gather(trainer, trainer.predict(module, loader) or [], jobs)
 
     failures = [entry for entry in entries if entry["error"]]
@@ -76,5 +77,5 @@ def _gather(trainer: Trainer, own: list[Any], jobs: list[Job]) -> list[Entry]:
     shares = [own] * trainer.world_size
     if trainer.world_size > 1:
         torch.distributed.all_gather_object(shares, own)
-    entries = {entry["input"]: entry for share in shares for entry in share}
+    entries = {entry["input"]: entry for share in shares for entry in share if entry}
     return [entries[job.source] for job in jobs]

@@ -1,6 +1,5 @@
 """The defaults that belong to a set of weights."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -50,8 +49,11 @@ def _compact(case: Difficulty) -> Defaults:
     level, hardness = max(case.noise_level, LOWEST_NOISE), _hardness(case)
     if case.noise == "cauchy":
         return Defaults(0.054, lambda sigma: 0.3 / sigma**2, "gd-bb-i", 60, 1e-5)
-    sigma = level + hardness * (math.hypot(0.03, 1.5 * level) - level)
-    return Defaults(sigma, lambda chosen: 0.25 * (level / chosen) ** 2, "fb-c-i", 12, 1e-4)
+    floor = 0.02 if case.task in ("sr", "inpaint") else 0.03
+    sigma = level + hardness * (floor + (1.1 if case.task == "sr" else 0.8) * level - level)
+    # Where the operator keeps many frequencies weakly (camera shake), too low a ϱ lets their noise through.
+    weight = 0.15 + hardness * (0.2 - 0.15 * min(1.0, max(0.0, (case.lost - 0.55) / 0.3)))
+    return Defaults(sigma, lambda chosen: weight * (level / chosen) ** 2, "fb-c-i", 12, 1e-4)
 
 
 def _hardness(case: Difficulty) -> float:

@@ -42,18 +42,20 @@ class LocalData:
     """The data term as a function of a step on one block."""
 
     def __init__(self, window: Window, loss: Loss, residual: Tensor, clipped: Tensor | None) -> None:
-        self._window, self._loss, self._clipped = window, loss, clipped
+        self.window, self._loss, self._clipped = window, loss, clipped
         self._everywhere, self._residual = residual, window.take(residual)
         self._known: tuple[Tensor, Tensor] | None = None
 
-    def gradient(self) -> Tensor:
-        return self._gradient(self._residual)
+    def gradient(self, image: Tensor | None = None) -> Tensor:
+        """At the iterate, or after a step d whose `image` Md is given."""
+        residual = self._residual if image is None else self._residual + image
+        return self.window.adjoint(self._loss.slope(_counted(residual, self._clipped)))
 
     def change(self, step: Tensor) -> float:
         return self._change(self._image(step))
 
     def accept(self, step: Tensor) -> None:
-        self._window.add_to(self._everywhere, self._image(step))
+        self.window.add_to(self._everywhere, self._image(step))
 
     def prox(self, linear: Tensor, curvature: Tensor | float, tau: float, min_steps: int) -> Tensor:
         """A step d with h(d) ≤ 2 min h / (2 + τ), where h(d) = ⟨linear, d⟩ + ½ ⟨d, curvature·d⟩ + change(d).
@@ -65,18 +67,18 @@ class LocalData:
             raise TypeError("only the least-squares data term has a prox")
         shift = curvature.mean().item() if isinstance(curvature, Tensor) else curvature
         gradient = linear + self.gradient()
-        if self._window.has_closed_form and self._clipped is None and not isinstance(curvature, Tensor):
-            return -self._window.solve(gradient, shift)
+        if self.window.has_closed_form and self._clipped is None and not isinstance(curvature, Tensor):
+            return -self.window.solve(gradient, shift)
 
         step, image = torch.zeros_like(gradient), torch.zeros_like(self._residual)
         direction, previous, previous_slope, model = torch.zeros_like(gradient), gradient, 0.0, 0.0
         for count in range(1, _MOST_PROX_STEPS + 1):
-            scaled = self._window.solve(gradient, shift)
+            scaled = self.window.solve(gradient, shift)
             slope = dot(gradient, scaled)
             # Polak–Ribière, as clipped pixels make h only piecewise quadratic.
             momentum = max(0.0, (slope - dot(previous, scaled)) / previous_slope) if previous_slope else 0.0
             direction = direction.mul_(momentum).sub_(scaled)
-            moved = self._window.apply(direction)
+            moved = self.window.apply(direction)
             descent, bend = -dot(gradient, direction), dot(direction, curvature * direction) + dot(moved, moved)
             if not bend > 0 or descent**2 / bend <= torch.finfo(step.dtype).eps ** 2 * -model:
                 break  # nothing more to gain at this precision
@@ -84,7 +86,7 @@ class LocalData:
             image.add_(moved, alpha=descent / bend)
             previous, previous_slope = gradient, slope
             pull = linear + curvature * step
-            gradient = pull + self._gradient(self._residual + image)
+            gradient = pull + self.gradient(image)
             if count >= min_steps:
                 model = 0.5 * dot(linear + pull, step) + self._change(image)
                 dual = model - 0.5 * dot(gradient, gradient / curvature)
@@ -95,11 +97,8 @@ class LocalData:
 
     def _image(self, step: Tensor) -> Tensor:
         if self._known is None or self._known[0] is not step:
-            self._known = step, self._window.apply(step)
+            self._known = step, self.window.apply(step)
         return self._known[1]
-
-    def _gradient(self, residual: Tensor) -> Tensor:
-        return self._window.adjoint(self._loss.slope(_counted(residual, self._clipped)))
 
     def _change(self, image: Tensor) -> float:
         if self._clipped is None:

@@ -1,15 +1,16 @@
 """A restoration problem: what was measured, how, and with what noise."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from bpp._tensors import size
 from bpp.problem.data import DataTerm
 from bpp.problem.losses import Cauchy, Loss, Squares
 from bpp.problem.operator import Operator
-from bpp.problem.start import data_prox, interpolate, median_filtered
+from bpp.problem.start import data_prox, interpolate, median_filtered, total_variation_fit
 
 _LOSSES = {"gaussian": lambda level: Squares(), "cauchy": Cauchy}
 
@@ -37,12 +38,17 @@ class Problem:
     def start(self, rho: float) -> Tensor:
         """x₀: the measurements, after one prox of the data term with the steplength 1/ϱ.
 
-        The Cauchy term has no prox, so least squares on the median-filtered measurements stands in.
+        That is for the paper's problems. With an open border, holes or clipping, a total-variation fit replaces
+        the prox. The Cauchy term has no prox, so least squares on the median-filtered measurements stands in.
         """
         if self.noise == "cauchy":
-            stand_in = replace(self, measured=median_filtered(self.measured), noise="gaussian", clipped=False)
-            return stand_in.start(rho * 8 * self.noise_level**2)
-        return data_prox(self.data_term(), interpolate(self.operator, self.measured), 1 / rho)
+            level = 3 * self.noise_level
+            return Problem(self.operator, median_filtered(self.measured), "gaussian", level).start(rho * level**2)
+        operator, spread = self.operator, interpolate(self.operator, self.measured)
+        has_margin = size(operator.frame) != operator.canvas
+        if has_margin or self.clipped or operator.seen is not None:
+            return total_variation_fit(self.data_term(), spread, self.noise_level)
+        return data_prox(self.data_term(), spread, 1 / rho)
 
 
 def degrade(clean: Tensor, operator: Operator, noise: str, level: float, seed: int) -> Tensor:

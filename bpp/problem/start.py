@@ -1,16 +1,23 @@
-"""Where the solver starts: the measurements spread over the canvas, then one prox of the data term."""
+"""Where the solver starts: the measurements spread over the canvas, then fitted without the network."""
+
+from collections.abc import Callable
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from bpp._tensors import grow, tiles
-from bpp.problem.data import DataTerm
+from bpp._tensors import dot, grow, tiles
+from bpp.problem.data import DataTerm, LocalData
 from bpp.problem.kernels import cubic
 from bpp.problem.operator import Operator
 
-_OVERLAP = 32
+_OVERLAP = 24
+_VARIATION_STEPS = 200
+_LEAST_GAIN = 1e-4
+"""The fit ends when a step gains less than this share of the noise energy."""
+_EDGE = 0.02
+"""Differences between neighbours are smoothed below this, and count as edges above it."""
 
 
 def interpolate(operator: Operator, measured: Tensor) -> Tensor:
@@ -41,13 +48,60 @@ def fill_holes(picture: Tensor, seen: Tensor) -> Tensor:
 
 
 def data_prox(data: DataTerm, x: Tensor, steplength: float, tau: float = 1e-2) -> Tensor:
-    """prox_{α𝒟}(x) as a new tensor. A large picture is solved in overlapping tiles, which leave no seams."""
+    """prox_{α𝒟}(x), as a new tensor."""
+    return _in_tiles(data, x, lambda local, part: part + local.prox(torch.zeros_like(part), 1 / steplength, tau, 1))
+
+
+def total_variation_fit(data: DataTerm, x: Tensor, noise_level: float) -> Tensor:
+    """Roughly minimise 𝒟 plus a smoothed total variation, from x, as a new tensor.
+
+    Where data are missing or clipped the prox rings, and a learned prior keeps strong rings as if they were
+    detail. Total variation does not ring. This is nonlinear conjugate gradients, each step to the minimum
+    of a quadratic that lies above the function.
+    """
+
+    def fit(local: LocalData, part: Tensor) -> Tensor:
+        part, image = part.clone(), None
+        direction, previous, previous_slope = torch.zeros_like(part), torch.zeros_like(part), 0.0
+        for _ in range(_VARIATION_STEPS):
+            down, right = _differences(part)
+            edges = (down.square() + right.square()).mean(0, keepdim=True)
+            weight = (noise_level / _EDGE) ** 2 * (1 + edges / _EDGE**2).rsqrt()
+            gradient = local.gradient(image) + _differences_adjoint(weight * down, weight * right)
+            slope = dot(gradient, gradient)
+            momentum = max(0.0, (slope - dot(previous, gradient)) / previous_slope) if previous_slope else 0.0
+            direction, previous, previous_slope = direction.mul_(momentum).sub_(gradient), gradient, slope
+            moved, (down, right) = local.window.apply(direction), _differences(direction)
+            bend = dot(moved, moved) + dot(weight, down.square() + right.square())
+            descent = -dot(gradient, direction)
+            if not descent**2 > _LEAST_GAIN * noise_level**2 * part.numel() * bend:
+                break
+            length = descent / bend
+            part.add_(direction, alpha=length)
+            image = moved * length if image is None else image.add_(moved, alpha=length)
+        return part
+
+    return _in_tiles(data, x, fit)
+
+
+def _differences(x: Tensor) -> tuple[Tensor, Tensor]:
+    return x.diff(dim=1, append=x[:, -1:]), x.diff(dim=2, append=x[:, :, -1:])
+
+
+def _differences_adjoint(down: Tensor, right: Tensor) -> Tensor:
+    result = -(down + right)
+    result[:, 1:] += down[:, :-1]
+    result[:, :, 1:] += right[:, :, :-1]
+    return result
+
+
+def _in_tiles(data: DataTerm, x: Tensor, solve: Callable[[LocalData, Tensor], Tensor]) -> Tensor:
+    """A large picture is solved in overlapping tiles, which leave no seams."""
     data.start(x, [])
     result = torch.empty_like(x)
     for tile in tiles(x.shape):
-        outer, inner = grow(tile, _OVERLAP + max(data.operator.kernel.shape) // 2, x.shape)
-        step = data.at(x, outer).prox(torch.zeros_like(x[:, *outer]), 1 / steplength, tau, min_steps=1)
-        result[:, *tile] = x[:, *tile] + step[:, *inner]
+        outer, inner = grow(tile, _OVERLAP + max(data.operator.kernel.shape), x.shape)
+        result[:, *tile] = solve(data.at(x, outer), x[:, *outer])[:, *inner]
     return result
 
 

@@ -14,7 +14,8 @@ from bpp.images.picture import Picture
 from bpp.images.read import read_picture
 from bpp.images.sources import locate
 from bpp.prior.tuning import LOWEST_NOISE
-from bpp.problem.estimates import estimate_blur, estimate_noise
+from bpp.problem.blur_estimate import estimate_blur
+from bpp.problem.noise_estimate import estimate_noise
 from bpp.problem.kernels import named_kernel
 from bpp.problem.operator import Operator
 from bpp.problem.problem import Problem, degrade
@@ -71,27 +72,21 @@ def assemble(request: Request, settings: Settings, device: torch.device) -> Asse
 
     estimated = []
     if not isinstance(level, float):
-        level = _noise_level(picture, settings.noise, seen, 0.0 if settings.simulate else request.compression_noise)
+        blur = kernel if settings.task == "deblur" and not settings._estimates_blur else None
+        level = estimate_noise(picture, settings.noise, blur, seen, 0.0 if settings.simulate else request.compression_noise)
+        level = round(min(level, 0.5), 4)  # as it is printed, so that pasting it back gives the same picture
         estimated.append("noise_level")
     if settings._estimates_blur:
         name = estimate_blur(median_filtered(picture) if settings.noise == "cauchy" else picture, level)
         kernel = named_kernel(name)
         estimated.append("kernel")
 
-    clipped = settings.clipped
-    if clipped is None:
-        clipped = request.integer and not settings.simulate
     operator = Operator(kernel, shape, scale, circular, seen)
+    clipped = settings.clipped
+    if clipped is None:  # without a blur, nothing can ring
+        clipped = request.integer and not settings.simulate and operator.kernel.size > 1
     problem = Problem(operator, picture, settings.noise, max(level, LOWEST_NOISE), clipped)
     return Assembly(problem, reference, {"kernel": name, "noise_level": level, "clipped": clipped, "estimated": estimated})
-
-
-def _noise_level(picture: Tensor, noise: str, seen: Tensor | None, compression_noise: float) -> float:
-    """Rounded as it is printed, so that pasting it back gives the same picture."""
-    level = estimate_noise(picture, noise, seen)
-    if compression_noise and noise == "gaussian":
-        level = max(level, math.hypot(estimate_noise(picture, noise, seen, compressed=True), compression_noise))
-    return round(min(level, 0.5), 4)
 
 
 def _seen(mask: Any, shape: tuple[int, ...]) -> Tensor:

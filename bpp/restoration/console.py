@@ -34,7 +34,8 @@ class Console(Callback, Observer):
 
     def on_predict_batch_end(self, trainer: Trainer, module: Any, outputs: Entry, *args: Any, **kwargs: Any) -> None:
         self.on_exception()
-        print(summary(outputs), file=sys.stderr if outputs["error"] else sys.stdout, flush=True)
+        if outputs:
+            print(summary(outputs), file=sys.stderr if outputs["error"] else sys.stdout, flush=True)
 
     def on_exception(self, *args: Any) -> None:
         if self._bar.live.is_started:

@@ -41,8 +41,10 @@ class FileRestorationModule(RestorationModule):
     def on_predict_start(self) -> None:
         self._interrupt.listen()  # after Lightning has set its own handler for SIGTERM
 
-    def predict_step(self, batch: list[Job], batch_idx: int = 0, dataloader_idx: int = 0) -> report.Entry:
+    def predict_step(self, batch: list[Job | None], batch_idx: int = 0, dataloader_idx: int = 0) -> report.Entry:
         (job,) = batch
+        if job is None:
+            return {}
         if self._interrupt.requested:
             return report.failed(job.source, f"{job.source}: not started before the interruption")
         try:

@@ -1,6 +1,6 @@
 """What a restoration returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Generic, TypeVar
 
@@ -31,6 +31,15 @@ class Result(Generic[Image]):
     psnr_iterate: float | None
     """The PSNR before the final denoising."""
     _scored: tuple[Tensor, Tensor] | None = field(repr=False)
+
+    def to(self, device: Any, non_blocking: bool = False) -> "Result[Image]":
+        """The result with its tensors on `device`. Lightning calls this on each prediction."""
+
+        def move(value: Any) -> Any:
+            return value.to(device, non_blocking=non_blocking) if isinstance(value, Tensor) else value
+
+        scored = self._scored and (move(self._scored[0]), move(self._scored[1]))
+        return replace(self, image=move(self.image), degraded=move(self.degraded), _scored=scored)
 
     @property
     def iterations(self) -> int:

@@ -106,6 +106,9 @@ class Run:
         sweeps = defaults.max_sweeps
         if settings.method and settings.method != defaults.method:
             sweeps = {"dpir": 8, "bcred": 200}.get(method, max(sweeps, 100))
+        # One flat colour is its own restoration, and the network would only add its own small errors.
+        flat = torch.equal(problem.measured.amin((1, 2)), problem.measured.amax((1, 2)))
+        sweeps = 0 if flat else sweeps
         if method == "bcred":
             steplength = 1 / (problem.loss.curvature + 2 * rho)
         return {
@@ -117,7 +120,7 @@ class Run:
             "max_sweeps": sweeps if settings.max_sweeps is None or method == "dpir" else settings.max_sweeps,
             "tol": defaults.tol if settings.tol is None else settings.tol,
             # DPIR ends on its denoiser, and a plain denoiser stands in for the GS one altogether.
-            "final_denoise": settings.final_denoise and method != "dpir" and settings.denoiser == "gs",
+            "final_denoise": settings.final_denoise and method != "dpir" and settings.denoiser == "gs" and not flat,
         }
 
     def _layout(self, settings: Settings, budget: int) -> dict[str, Any]:

@@ -60,7 +60,7 @@ class BlockPHILA(Method):
         direction, prox_change = variant.splitting.direction(data, linear, curvature)
 
         # Step 4: the model's value h(ỹ). Only rounding can make it positive.
-        model = min(0.0, dot(linear + 0.5 * curvature * direction, direction) + prox_change)
+        model = min(dot(linear + 0.5 * curvature * direction, direction) + prox_change, 0.0)
 
         # Steps 5 and 6: the line search on the merit function, and the update.
         slack = 0.5 * variant.gamma * dot(last, last) if last is not None and variant.gamma else 0.0

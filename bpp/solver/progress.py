@@ -107,10 +107,8 @@ def verdict(first: Step, history: list[Step], blocks: int, tol: float, stop: str
         return None
     recent, earlier = history[-span:], history[-span - 1] if len(history) > span else first
     before, after = earlier.objective or 0.0, recent[-1].objective or 0.0
-    progress = abs(after - before)
-    if stop != "paper" or not recent[-1].accepted:
-        progress = max(progress, sum(step.predicted for step in recent))
-    if tol > 0 and progress <= tol * abs(before):
+    predicted = 0.0 if stop == "paper" and recent[-1].accepted else sum(step.predicted for step in recent)
+    if tol > 0 and all(change <= tol * abs(before) for change in (abs(after - before), predicted)):
         return "converged"
     # A failed search drops the block's inertia, so a sweep that had some is worth another try.
     sweep = history[-blocks:]

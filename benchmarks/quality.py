@@ -1,0 +1,113 @@
+"""Quality with default settings, on degradations made with SciPy and Pillow and rounded to 8 bits."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from benchmarks.common import Array, as_file, blurred, centre, load, parser, psnr, resized, restore, table
+from bpp.images.picture import Picture
+from bpp.restoration.settings import Settings
+
+Row = list[Any]
+
+
+class Bench:
+    """Each section yields the header of a table, and then its rows."""
+
+    def __init__(self, pictures: list[Array], settings: Settings, side: int, kernels: list[str]) -> None:
+        self.pictures, self.settings, self.side, self.kernels = pictures, settings, side, kernels
+        self.crops = [centre(picture, side) for picture in pictures]
+
+    def scores(self, seen: list[Picture], **options: Any) -> Array:
+        results = (restore(picture, None, self.settings, **options).image.cpu().numpy() for picture in seen)
+        return np.array([psnr(image, clean) for image, clean in zip(results, self.crops, strict=True)])
+
+    def unrestored(self, seen: list[Picture]) -> Array:
+        return np.array([psnr(picture.floats(255), clean) for picture, clean in zip(seen, self.crops, strict=True)])
+
+    def photographed(self, kernel: str, level: float, circular: bool = False, jpeg: int | None = None) -> list[Picture]:
+        return [as_file(blurred(clean, kernel, self.side, circular), level, seed, jpeg) for seed, clean in enumerate(self.pictures)]
+
+    def denoise(self) -> Iterator[Row]:
+        """Whole pictures and unclipped noise, as the denoising literature has it."""
+        yield ["noise", "denoiser alone", "task denoise", "grey pictures: grey model", "grey pictures: colour model"]
+        greys = [np.tensordot([0.299, 0.587, 0.114], picture, 1)[None].astype(np.float32) for picture in self.pictures]
+        colour = restore(self.crops[0], None, self.settings, max_sweeps=0).settings["weights"]
+        colour = Path(__file__).parents[1] / "checkpoints/gsdrunet-compact-color.safetensors" if colour == "bundled" else colour
+        alone = {"max_sweeps": 0, "rho": 1e-6}
+        for level in (15, 25, 50):
+            common = {"task": "denoise", "simulate": True, "noise_level": level / 255}
+            runs = [(self.pictures, alone), (self.pictures, {}), (greys, alone), (greys, {**alone, "weights": colour})]
+            yield [f"{level}/255"] + [
+                fmean(restore(clean, None, self.settings, **common, **extra, seed=seed).psnr or 0 for seed, clean in enumerate(group))
+                for group, extra in runs
+            ]
+
+    def border(self) -> Iterator[Row]:
+        """The kernel is given and the noise is not."""
+        yield ["kernel", "noise", "input", "restored", "least gain", "circular data"]
+        for kernel in self.kernels:
+            for level in (0.003, 0.01, 0.03):
+                seen = self.photographed(kernel, level)
+                before, after = self.unrestored(seen), self.scores(seen, kernel=kernel)
+                circular = self.scores(self.photographed(kernel, level, circular=True), kernel=kernel, boundary="circular")
+                yield [Path(kernel).name, str(level), before.mean(), after.mean(), (after - before).min(), circular.mean()]
+
+    def long(self) -> Iterator[Row]:
+        yield ["kernel", "noise", "default", "100 sweeps", "worst change"]
+        for kernel, level in zip(self.kernels, (0.03, 0.003, 0.01), strict=False):
+            seen = self.photographed(kernel, level)
+            short, long = self.scores(seen, kernel=kernel), self.scores(seen, kernel=kernel, max_sweeps=100, tol=0)
+            yield [Path(kernel).name, str(level), short.mean(), long.mean(), (long - short).min()]
+
+    def blind(self) -> Iterator[Row]:
+        """Nothing is given."""
+        yield ["blur", "noise", "file", "input", "restored", "least gain"]
+        cases = [(f"gaussian:{std}", 0.01, None) for std in ("1", "1.5", "2", "2,1,30")]
+        for kernel, level, jpeg in (*cases, ("disk:3", 0.01, None), ("gaussian:1.5", 0.01, 90), ("gaussian:1.5", 0.01, 75)):
+            seen = self.photographed(kernel, level, jpeg=jpeg)
+            before, after = self.unrestored(seen), self.scores(seen)
+            yield [kernel, str(level), f"JPEG {jpeg}" if jpeg else "PNG", before.mean(), after.mean(), (after - before).min()]
+
+    def sharp(self) -> Iterator[Row]:
+        yield ["sharp and clean, against itself: mean", "least"]
+        scores = self.scores([as_file(crop, 0) for crop in self.crops])
+        yield [scores.mean(), scores.min()]
+
+    def sr(self) -> Iterator[Row]:
+        yield ["scale", "Lanczos", "restored", "least gain"]
+        for scale in (2, 4):
+            seen = [resized(as_file(crop, 0), 1 / scale, Image.Resampling.BICUBIC) for crop in self.crops]
+            before = self.unrestored([resized(picture, scale, Image.Resampling.LANCZOS) for picture in seen])
+            after = self.scores(seen, task="sr", scale=scale)
+            yield [f"×{scale}", before.mean(), after.mean(), (after - before).min()]
+
+    def paper(self) -> Iterator[Row]:
+        """The paper's three problems, with bpp's own defaults."""
+        yield ["problem", "each picture", "mean", "mean before the final denoising"]
+        for name, options in (("deblurring", {}), ("×2", {"task": "sr"}), ("Cauchy", {"noise": "cauchy"})):
+            results = [restore(crop, None, self.settings, simulate=True, boundary="circular", **options) for crop in self.crops]
+            each = ", ".join(f"{result.psnr:.2f}" for result in results)
+            yield [name, each, fmean(result.psnr or 0 for result in results), fmean(result.psnr_iterate or 0 for result in results)]
+
+
+def main() -> None:
+    sections = ["denoise", "border", "long", "blind", "sharp", "sr", "paper"]
+    options = parser(__doc__)
+    options.add_argument("--sections", nargs="+", choices=sections, default=sections)
+    options.add_argument("--kernels", nargs="+", default=["gaussian:1.6", "motion:15,30"])
+    options.add_argument("--side", type=int, default=256, help="of the central crops; a multiple of 4")
+    options.add_argument("--precision", default="32")
+    args = options.parse_args()
+    bench = Bench(list(load(args.data).values()), Settings(weights=args.weights, precision=args.precision), args.side, args.kernels)
+    for section in args.sections:
+        header, *rows = getattr(bench, section)()
+        print(f"{section}\n\n{table(header, rows)}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

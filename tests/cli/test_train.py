@@ -1,0 +1,140 @@
+import os
+import signal
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from lightning import Callback
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from bpp.cli.train import main
+from bpp.prior.weights import load_weights
+from tests.helpers import ROOT, finish, photo, save, script
+
+SMALL = ("--data.train_dir", "in", "--data.crop_size", 16, "--data.val_size", 32)
+SCRATCH = ("--model.weights", "none", "--model.nc", "[6,6,8,8]")
+
+
+@pytest.fixture
+def train(monkeypatch, capsys):
+    for index in range(3):
+        save(Path(f"in/{index}.png"), photo(40 + 9 * index, 40, top=50 * index))
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["train.py", *map(str, arguments)])
+        return main(), capsys.readouterr()
+
+    return run
+
+
+def checkpoint(folder):
+    return torch.load(Path(folder, "last.ckpt"), weights_only=True)
+
+
+def same(a, b):
+    return a.keys() == b.keys() and all(torch.equal(a[key], b[key]) for key in a)
+
+
+class PressCtrlC(Callback):
+    def on_before_backward(self, trainer, module, loss):
+        if trainer.global_step == 1:
+            signal.raise_signal(signal.SIGINT)
+
+
+class SaveOwnWeights(Callback):
+    def on_train_batch_end(self, trainer, module, outputs, batch, index):
+        torch.save((module.state_dict(), batch), f"rank{trainer.global_rank}.pt")
+
+
+def test_four_steps_equal_two_and_two(train):
+    train(*SMALL, *SCRATCH, "--trainer.max_steps", 4, "--output", "straight")
+    train(*SMALL, *SCRATCH, "--trainer.max_steps", 2, "--output", "parts")
+    assert not same(checkpoint("straight")["state_dict"], checkpoint("parts")["state_dict"])
+    assert "already at step 2" in train("--output", "parts", "--resume")[1].out
+    train("--trainer.max_steps", 4, "--output", "parts", "--resume")
+    assert same(checkpoint("straight")["state_dict"], checkpoint("parts")["state_dict"])
+
+    arguments = ("--trainer.max_steps", 4, "--output", "stopped")
+    assert train(*SMALL, *SCRATCH, *arguments, "--trainer.callbacks+", f"{__name__}.PressCtrlC")[0] == 130
+    assert checkpoint("stopped")["global_step"] == 2
+    train(*arguments, "--resume")
+    assert same(checkpoint("straight")["state_dict"], checkpoint("stopped")["state_dict"])
+
+
+def test_the_checkpoint_restores_and_the_dashboard_is_complete(train, cli):
+    status, output = train(*SMALL, *SCRATCH, "--trainer.max_steps", 2, "--trainer.log_every_n_steps", 1, "--output", "run")
+    assert (status, output.err) == (0, "")
+    assert cli("--image", "in/0.png", "--weights", "run/last.ckpt", "--max-sweeps", 1).status == 0
+    events = EventAccumulator("run").Reload()
+    groups = ("val_denoising_15", "val_denoising_25", "val_denoising_50", "val_restoration")
+    assert set(events.Tags()["scalars"]) >= {"train/loss", "train/learning_rate", *(f"{g}/{m}" for g in groups for m in ("psnr", "ssim"))}
+    assert len(events.Tags()["images"]) == 4
+    assert events.Scalars("val_restoration/psnr")[0].step == 0
+
+
+def test_a_new_rate_wins_on_resume_and_a_rerun_keeps_the_earlier_run(train):
+    arguments = (*SMALL, *SCRATCH, "--model.warmup_steps", 0, "--output", "run")
+    train(*arguments, "--trainer.max_steps", 1)
+    train("--output", "run", "--resume", "--trainer.max_steps", 2, "--model.lr", "1e-6")
+    assert checkpoint("run")["optimizer_states"][0]["param_groups"][0]["lr"] == 1e-6
+    assert train(*arguments, "--trainer.max_steps", 1)[0] == 0
+    assert [checkpoint(folder)["global_step"] for folder in ("run", *Path("run").glob("earlier-*"))] == [1, 2]
+
+
+def test_the_export_is_never_worse_than_the_start(train):
+    assert train(*SMALL, "--model.lr", 0.5, "--model.warmup_steps", 0, "--trainer.max_steps", 2, "--output", "run")[0] == 0
+    exported = load_weights("run/weights.safetensors")
+    assert same(exported.state, load_weights("bundled").state)
+    assert not same(exported.state, load_weights("run/last.ckpt").state)
+    assert exported.tuning == "compact"
+
+
+def test_a_mixed_folder_is_used_or_skipped_with_a_warning(train, caplog):
+    save(Path("in/grey.png"), photo(name="camera"))
+    save(Path("in/small.png"), photo(9, 9))
+    Path("in/stray.txt").write_text("words")
+    os.truncate(save(Path("in/cut.png"), photo()), 500)
+    assert train(*SMALL, *SCRATCH, "--trainer.max_steps", 5)[0] == 0
+    assert [name in caplog.text for name in ("small.png", "stray.txt", "cut.png", "grey.png")] == [True, True, True, False]
+    assert len(list(Path("runs").glob("*/weights.safetensors"))) == 1
+
+
+@pytest.mark.parametrize("recipe", ["finetune", "finetune_official", "train_compact", "train_compact_gray"])
+def test_the_recipes_run(train, tiny_file, recipe):
+    quick = ("--model.weights", tiny_file, "--model.compile", "false", "--trainer.max_steps", 1)
+    assert train("--config", f"configs/{recipe}.yaml", *SMALL, *quick, "--output", "run")[0] == 0
+    weights = load_weights("run/weights.safetensors")
+    assert weights.architecture.channels == (1 if "gray" in recipe else 3)
+    assert weights.recipe["model"]["weights"] == "tiny.safetensors", "a path of the user's machine was stored"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("--data.train_dir gone", "gone is not a folder"),
+        ("--data.train_dir in --data.crop_size 96", "no picture of at least 96"),
+        ("--data.crop_size 50", "multiple of 8"),
+        ("--model.weights gone.ckpt", "no such file"),
+        ("--model.rate 1", "model.rate"),
+        ("--resume --output gone", "to resume from"),
+        ("--version 2", "version 2"),
+    ],
+)
+def test_unusable_options(train, arguments, cause):
+    status, output = train(*arguments.split())
+    assert status == 2
+    assert cause in output.err
+
+
+def test_two_processes_draw_other_crops_and_end_with_equal_weights(train, tmp_path):
+    arguments = ("--trainer.devices", 2, "--trainer.accelerator", "cpu", "--trainer.max_steps", 3)
+    callback = ("--trainer.callbacks+", "tests.cli.test_train.SaveOwnWeights")
+    process = script("train.py", *SMALL, *SCRATCH, *arguments, *callback, cwd=tmp_path, env={**os.environ, "PYTHONPATH": str(ROOT)})
+    status, _, errors = finish(process)
+    assert status == 0, errors
+    (first, first_batch), (second, second_batch) = (torch.load(f"rank{rank}.pt") for rank in (0, 1))
+    assert same(first, second)
+    assert not any(map(torch.equal, first_batch, second_batch))
+    (folder,) = Path("runs").iterdir()
+    assert same(checkpoint(folder)["state_dict"], first)

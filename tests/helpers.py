@@ -1,0 +1,74 @@
+"""Small inputs, and references that do not use the code under test."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+from PIL import Image
+from scipy import ndimage
+
+from bpp.images.sources import locate
+
+ROOT = Path(__file__).parent.parent
+
+
+def photo(height=64, width=64, name="astronaut", top=90, left=180):
+    """H×W×3 or H×W, 8 bits."""
+    return np.array(Image.open(locate(f"sample:{name}")))[top : top + height, left : left + width]
+
+
+def save(path, array, **options):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    Image.fromarray(array).save(path, **options)
+    return path
+
+
+def psnr(picture, clean):
+    a, b = (np.asarray(x) / (255 if np.asarray(x).dtype == np.uint8 else 1) for x in (picture, clean))
+    return -10 * np.log10(np.mean((a.clip(0, 1) - b) ** 2) + 1e-20)
+
+
+def camera(clean, kernel, noise, margin=16, seed=0):
+    """Blur, crop, add noise and round to 8 bits. Returns that and the clean crop."""
+    blurred = ndimage.convolve(clean / 255, kernel[..., None] if clean.ndim == 3 else kernel)
+    inner = np.s_[margin:-margin, margin:-margin]
+    noisy = blurred[inner] + noise * np.random.default_rng(seed).standard_normal(blurred[inner].shape)
+    return np.rint(255 * noisy.clip(0, 1)).astype(np.uint8), clean[inner]
+
+
+def random(*shape, seed=0):
+    return torch.randn(*shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+
+
+def dense(operator, kernel):
+    """The matrix of an operator on one channel, from SciPy: convolve, cut out the frame, subsample, mask."""
+    columns = []
+    for unit in np.eye(np.prod(operator.canvas)):
+        pad = max(kernel.shape)
+        padded = np.pad(unit.reshape(operator.canvas), pad, mode="wrap" if operator.circular else "constant")
+        image = ndimage.convolve(padded, kernel, mode="constant")[pad:-pad, pad:-pad]
+        image = image[operator.frame][:: operator.scale, :: operator.scale]
+        columns.append((image if operator.seen is None else image * operator.seen[0].numpy()).ravel())
+    return torch.from_numpy(np.array(columns).T)
+
+
+def script(name, *arguments, cwd, **options):
+    return subprocess.Popen(
+        [sys.executable, str(ROOT / name), *map(str, arguments)],
+        cwd=cwd,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        **options,
+    )
+
+
+def finish(process):
+    """Exit status, output and error output."""
+    try:
+        output, errors = process.communicate(timeout=240)
+    finally:
+        process.kill()
+    return process.returncode, output, errors

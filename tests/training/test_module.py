@@ -1,0 +1,76 @@
+from pathlib import Path
+
+import lightning
+import numpy as np
+import pytest
+import torch
+
+import bpp
+from bpp.prior.network import FrozenNetwork
+from bpp.prior.weights import load_weights
+from bpp.training.data import Crops
+from bpp.training.denoiser import denoise
+from bpp.training.initial import to_gray
+from bpp.training.optimiser import orthogonalise
+from tests.helpers import photo, random, save
+
+
+def test_the_denoiser_and_its_weight_gradients_equal_deepinvs_double_backward(tiny):
+    network, x, sigma = tiny.network(), random(2, 3, 32, 32).float(), torch.tensor([0.05, 0.2]).view(2, 1, 1, 1)
+    network.detach = False
+    ours, theirs = denoise(network.student_grad.model, x, sigma, torch.float32), network(x.clone(), sigma)
+    assert torch.allclose(ours, theirs, atol=1e-4)
+    gradients = (torch.autograd.grad(output.square().mean(), list(network.parameters())) for output in (ours, theirs))
+    assert all((a - b).norm() < 1e-4 * b.norm() for a, b in zip(*gradients, strict=True))
+
+
+@pytest.mark.parametrize("shape", [(8, 30), (30, 8)])
+def test_orthogonalise_keeps_the_singular_vectors_and_evens_the_values(shape):
+    matrix = random(*shape)
+    left, _, right = torch.linalg.svd(matrix, full_matrices=False)
+    values = left.T @ orthogonalise(matrix) @ right.T
+    assert torch.allclose(values, torch.diag(values.diag()), atol=1e-9)
+    assert values.diag().min() > 0.65 and values.diag().max() < 1.2
+
+
+def test_the_grey_start_acts_as_the_colour_network(tiny):
+    x = random(1, 16, 16).float()
+    colour = FrozenNetwork(tiny).residual(x, 0.1).mean(0) * 3**0.5
+    assert torch.allclose(FrozenNetwork(to_gray(tiny)).residual(x, 0.1)[0], colour, atol=1e-5)
+
+
+def test_crops_depend_on_the_process_and_the_step_alone_and_few_files_stay_decoded():
+    files = [save(Path(f"{index}.png"), photo(40, 40, top=20 * index)) for index in range(9)]
+
+    def crops(rank, start):
+        return Crops(files, (2, 3, 16), augment=True, pool=3, stream=(0, rank), start=start)
+
+    stream = crops(0, 0)
+    batches = [batch for batch, _ in zip(stream, range(30), strict=False)]
+    assert len(stream._cache) == 3
+    assert all(map(torch.equal, batches[29], next(iter(crops(0, 29)))))
+    assert not any(map(torch.equal, batches[29], next(iter(crops(1, 29)))))
+
+
+def fit(module, steps):
+    save(Path("in/a.png"), photo())
+    trainer = lightning.Trainer(max_steps=steps, logger=False, enable_checkpointing=False, limit_val_batches=0, enable_progress_bar=False)
+    trainer.fit(module, bpp.CropDataModule("in", crop_size=32))
+
+
+def test_training_from_scratch_learns_to_denoise():
+    module, scores = bpp.GSDenoiserModule("none", nc=(12, 12, 12, 12), lr=0.01, warmup_steps=1), []
+    for steps in (0, 60):
+        fit(module, steps)
+        module.export("w.safetensors")
+        scores.append(bpp.restore(photo(top=200), task="denoise", simulate=True, noise_level=0.1, weights="w.safetensors").psnr)
+    assert scores[1] > max(scores[0], 20) + 3
+
+
+def test_a_loss_that_is_not_finite_never_reaches_the_weights(tiny_file, monkeypatch):
+    batch = Crops.batch
+    monkeypatch.setattr(Crops, "batch", lambda self, number: [part * np.nan for part in batch(self, number)])
+    module = bpp.GSDenoiserModule(str(tiny_file))
+    with pytest.raises(bpp.InputError, match="not finite for 20 steps"):
+        fit(module, 30)
+    assert all(torch.equal(module.network.state_dict()[key], value) for key, value in load_weights(tiny_file).state.items())
