@@ -79,14 +79,22 @@ def psnr(picture: Array, clean: Array) -> float:
 
 
 def restore(
-    picture: Picture | Array, clean: Array | None, settings: Settings, observers: Sequence[Observer] = (), **options: Any
+    picture: Picture | Array,
+    clean: Array | None,
+    settings: Settings,
+    observers: Sequence[Observer] = (),
+    **options: Any,
 ) -> Result[Tensor]:
     """As `bpp.restore`, but each network is loaded once."""
     settings = replace(settings, **options)
     engine = _engine(str(settings.weights), settings.precision, settings.denoiser)
     engine.settings = settings
     reference = None if clean is None else torch.from_numpy(clean)
-    request = Request.of(picture, 255, reference) if isinstance(picture, Picture) else Request(torch.from_numpy(picture), reference)
+    request = (
+        Request.of(picture, 255, reference)
+        if isinstance(picture, Picture)
+        else Request(torch.from_numpy(picture), reference)
+    )
     return engine.restore(request, choose_device(None, None), observers)
 
 

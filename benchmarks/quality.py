@@ -9,6 +9,7 @@ import numpy as np
 from PIL import Image
 
 from benchmarks.common import Array, as_file, blurred, centre, load, parser, psnr, resized, restore, table
+from bpp._files import shipped
 from bpp.images.picture import Picture
 from bpp.restoration.settings import Settings
 
@@ -30,22 +31,28 @@ class Bench:
         return np.array([psnr(picture.floats(255), clean) for picture, clean in zip(seen, self.crops, strict=True)])
 
     def photographed(self, kernel: str, level: float, circular: bool = False, jpeg: int | None = None) -> list[Picture]:
-        return [as_file(blurred(clean, kernel, self.side, circular), level, seed, jpeg) for seed, clean in enumerate(self.pictures)]
+        return [
+            as_file(blurred(clean, kernel, self.side, circular), level, seed, jpeg)
+            for seed, clean in enumerate(self.pictures)
+        ]
 
     def denoise(self) -> Iterator[Row]:
         """Whole pictures and unclipped noise, as the denoising literature has it."""
         yield ["noise", "denoiser alone", "task denoise", "grey pictures: grey model", "grey pictures: colour model"]
         greys = [np.tensordot([0.299, 0.587, 0.114], picture, 1)[None].astype(np.float32) for picture in self.pictures]
-        colour = restore(self.crops[0], None, self.settings, max_sweeps=0).settings["weights"]
-        colour = Path(__file__).parents[1] / "checkpoints/gsdrunet-compact-color.safetensors" if colour == "bundled" else colour
-        alone = {"max_sweeps": 0, "rho": 1e-6}
+        colour = self.settings.weights
+        colour = shipped("checkpoints") / "gsdrunet-compact-color.safetensors" if colour == "bundled" else colour
+
+        def mean(group: list[Array], level: int, **options: Any) -> float:
+            options |= {"task": "denoise", "simulate": True, "noise_level": level / 255}
+            return fmean(
+                restore(clean, None, self.settings, seed=seed, **options).psnr or 0 for seed, clean in enumerate(group)
+            )
+
+        alone: dict[str, Any] = {"max_sweeps": 0}
         for level in (15, 25, 50):
-            common = {"task": "denoise", "simulate": True, "noise_level": level / 255}
-            runs = [(self.pictures, alone), (self.pictures, {}), (greys, alone), (greys, {**alone, "weights": colour})]
-            yield [f"{level}/255"] + [
-                fmean(restore(clean, None, self.settings, **common, **extra, seed=seed).psnr or 0 for seed, clean in enumerate(group))
-                for group, extra in runs
-            ]
+            scores = mean(self.pictures, level, **alone), mean(self.pictures, level)
+            yield [f"{level}/255", *scores, mean(greys, level, **alone), mean(greys, level, **alone, weights=colour)]
 
     def border(self) -> Iterator[Row]:
         """The kernel is given and the noise is not."""
@@ -54,8 +61,17 @@ class Bench:
             for level in (0.003, 0.01, 0.03):
                 seen = self.photographed(kernel, level)
                 before, after = self.unrestored(seen), self.scores(seen, kernel=kernel)
-                circular = self.scores(self.photographed(kernel, level, circular=True), kernel=kernel, boundary="circular")
-                yield [Path(kernel).name, str(level), before.mean(), after.mean(), (after - before).min(), circular.mean()]
+                circular = self.scores(
+                    self.photographed(kernel, level, circular=True), kernel=kernel, boundary="circular"
+                )
+                yield [
+                    Path(kernel).name,
+                    str(level),
+                    before.mean(),
+                    after.mean(),
+                    (after - before).min(),
+                    circular.mean(),
+                ]
 
     def long(self) -> Iterator[Row]:
         yield ["kernel", "noise", "default", "100 sweeps", "worst change"]
@@ -68,10 +84,22 @@ class Bench:
         """Nothing is given."""
         yield ["blur", "noise", "file", "input", "restored", "least gain"]
         cases = [(f"gaussian:{std}", 0.01, None) for std in ("1", "1.5", "2", "2,1,30")]
-        for kernel, level, jpeg in (*cases, ("disk:3", 0.01, None), ("gaussian:1.5", 0.01, 90), ("gaussian:1.5", 0.01, 75)):
+        for kernel, level, jpeg in (
+            *cases,
+            ("disk:3", 0.01, None),
+            ("gaussian:1.5", 0.01, 90),
+            ("gaussian:1.5", 0.01, 75),
+        ):
             seen = self.photographed(kernel, level, jpeg=jpeg)
             before, after = self.unrestored(seen), self.scores(seen)
-            yield [kernel, str(level), f"JPEG {jpeg}" if jpeg else "PNG", before.mean(), after.mean(), (after - before).min()]
+            yield [
+                kernel,
+                str(level),
+                f"JPEG {jpeg}" if jpeg else "PNG",
+                before.mean(),
+                after.mean(),
+                (after - before).min(),
+            ]
 
     def sharp(self) -> Iterator[Row]:
         yield ["sharp and clean, against itself: mean", "least"]
@@ -89,10 +117,18 @@ class Bench:
     def paper(self) -> Iterator[Row]:
         """The paper's three problems, with bpp's own defaults."""
         yield ["problem", "each picture", "mean", "mean before the final denoising"]
-        for name, options in (("deblurring", {}), ("×2", {"task": "sr"}), ("Cauchy", {"noise": "cauchy"})):
-            results = [restore(crop, None, self.settings, simulate=True, boundary="circular", **options) for crop in self.crops]
+        problems: dict[str, Any] = {"deblurring": {}, "×2": {"task": "sr"}, "Cauchy": {"noise": "cauchy"}}
+        for name, options in problems.items():
+            results = [
+                restore(crop, None, self.settings, simulate=True, boundary="circular", **options) for crop in self.crops
+            ]
             each = ", ".join(f"{result.psnr:.2f}" for result in results)
-            yield [name, each, fmean(result.psnr or 0 for result in results), fmean(result.psnr_iterate or 0 for result in results)]
+            yield [
+                name,
+                each,
+                fmean(result.psnr or 0 for result in results),
+                fmean(result.psnr_iterate or 0 for result in results),
+            ]
 
 
 def main() -> None:
@@ -103,7 +139,12 @@ def main() -> None:
     options.add_argument("--side", type=int, default=256, help="of the central crops; a multiple of 4")
     options.add_argument("--precision", default="32")
     args = options.parse_args()
-    bench = Bench(list(load(args.data).values()), Settings(weights=args.weights, precision=args.precision), args.side, args.kernels)
+    bench = Bench(
+        list(load(args.data).values()),
+        Settings(weights=args.weights, precision=args.precision),
+        args.side,
+        args.kernels,
+    )
     for section in args.sections:
         header, *rows = getattr(bench, section)()
         print(f"{section}\n\n{table(header, rows)}", flush=True)

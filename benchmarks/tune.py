@@ -30,23 +30,33 @@ def case(spec: str) -> Case:
             return crop, {**options, "simulate": True, "boundary": "circular"}
         if kind in ("holes", "scratches"):
             rows, columns = np.indices(crop.shape[1:])
-            missing = np.random.default_rng(0).random(rows.shape) < 0.5 if kind == "holes" else (rows + 2 * columns) % 64 < 8
+            missing = (
+                np.random.default_rng(0).random(rows.shape) < 0.5 if kind == "holes" else (rows + 2 * columns) % 64 < 8
+            )
             return as_file(crop * ~missing, level), {**options, "task": "inpaint", "mask": missing}
-        return as_file(blurred(clean, kind, side, circular=True), level), {**options, "kernel": kind, "boundary": "circular"}
+        return as_file(blurred(clean, kind, side, circular=True), level), {
+            **options,
+            "kernel": kind,
+            "boundary": "circular",
+        }
 
     return make
 
 
 def main() -> None:
     options = parser(__doc__)
-    options.add_argument("--cases", nargs="+", default=[f"gaussian:1.6@{level}" for level in (0.003, 0.01, 0.03, 0.1)], help=case.__doc__)
+    options.add_argument(
+        "--cases", nargs="+", default=[f"gaussian:1.6@{level}" for level in (0.003, 0.01, 0.03, 0.1)], help=case.__doc__
+    )
     options.add_argument("--sigma", nargs="+", type=float, default=[0.7, 1, 1.4], help="factors on σ")
     options.add_argument("--strength", nargs="+", type=float, default=[0.6, 1, 1.6], help="factors on ϱ")
     options.add_argument("--side", type=int, default=120)
     for name, kind in (("--precision", str), ("--method", str), ("--max-sweeps", int)):
         options.add_argument(name, type=kind)
     args = options.parse_args()
-    settings = Settings(weights=args.weights, precision=args.precision or "32", method=args.method, max_sweeps=args.max_sweeps)
+    settings = Settings(
+        weights=args.weights, precision=args.precision or "32", method=args.method, max_sweeps=args.max_sweeps
+    )
     pictures = load(args.data).values()
     for spec in args.cases:
         problems = [(*case(spec)(clean, args.side), centre(clean, args.side)) for clean in pictures]
@@ -54,7 +64,10 @@ def main() -> None:
         rows = []
         for sigma in (factor * default["sigma"] for factor in args.sigma):
             scores = (
-                fmean(restore(seen, clean, settings, **given, sigma=sigma, strength=strength).psnr or 0 for seen, given, clean in problems)
+                fmean(
+                    restore(seen, clean, settings, **given, sigma=sigma, strength=strength).psnr or 0
+                    for seen, given, clean in problems
+                )
                 for strength in args.strength
             )
             rows.append([f"{sigma:.4f}", *scores])

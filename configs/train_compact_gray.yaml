@@ -6,14 +6,14 @@ model:
   lr: 0.002
   weight_decay: 0.02
   warmup_steps: 50
-  decay_steps: 3000
+  decay_steps: 4000
   compile: true
 data:
   crop_size: 96
   batch_size: 4
   augment: true
 trainer:
-  max_steps: 3000
+  max_steps: 4000
   val_check_interval: 1000
   log_every_n_steps: 50
   precision: bf16-mixed

@@ -25,7 +25,9 @@ def tiny():
     """Random weights, large enough that every layer matters."""
     generator = torch.Generator().manual_seed(0)
     state = Architecture(3, (6, 6, 8, 8), 1).build().state_dict()
-    return Weights({key: torch.randn(w.shape, generator=generator) * 0.7 / w[0].numel() ** 0.5 for key, w in state.items()})
+    return Weights(
+        {key: torch.randn(w.shape, generator=generator) * 0.7 / w[0].numel() ** 0.5 for key, w in state.items()}
+    )
 
 
 @pytest.fixture(scope="session")

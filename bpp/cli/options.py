@@ -26,7 +26,7 @@ exit status: 0 all restored, 1 some failed, 2 unusable options, 130 or 143 inter
 
 
 def _boolean(text: str) -> bool:
-    return {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}[text.lower()]
+    return bool(("false", "true", "no", "yes", "off", "on", "0", "1").index(text.lower()) % 2)
 
 
 _KINDS: dict[str, tuple[Callable[[str], Any], str]] = {
@@ -52,15 +52,23 @@ _GROUPS: dict[str, list[tuple[str, str, str]]] = {
         (
             "kernel",
             "KERNEL",
-            "auto, gaussian:STD, gaussian:STD1,STD2,DEGREES, disk:RADIUS, motion:LENGTH,DEGREES, box:SIZE, bicubic, FILE or "
-            "FILE.mat:INDEX (default: auto for deblur, bicubic for sr, gaussian:1.6 with --simulate)",
+            "auto, gaussian:STD, gaussian:STD1,STD2,DEGREES, disk:RADIUS, motion:LENGTH,DEGREES, box:SIZE, bicubic, "
+            "FILE or FILE.mat:INDEX (default: auto for deblur, bicubic for sr, gaussian:1.6 with --simulate)",
         ),
         ("scale", "N", "super-resolution factor (default: 2)"),
         ("mask", "FILE", "for inpaint: white is missing"),
         ("boundary", "KIND", "open (default): the scene goes on outside the frame; or circular, the paper's"),
         ("noise", "KIND", "gaussian (default) or cauchy"),
-        ("noise_level", "LEVEL", "a share of full range: 0.03, 7.65/255 or auto (default: auto; with --simulate 0.03, Cauchy 0.01)"),
-        ("clipped", "BOOL", "black and white pixels may have been darker or brighter (default: true for integer files)"),
+        (
+            "noise_level",
+            "LEVEL",
+            "a share of full range: 0.03, 7.65/255 or auto (default; with --simulate 0.03, Cauchy 0.01)",
+        ),
+        (
+            "clipped",
+            "BOOL",
+            "black and white pixels may have been darker or brighter (default: true for integer files)",
+        ),
     ],
     "the result": [
         ("strength", "X", "above 1 is smoother, below 1 keeps more detail and noise; multiplies rho (default: 1)"),
@@ -82,7 +90,11 @@ _GROUPS: dict[str, list[tuple[str, str, str]]] = {
         ("max_memory", "SIZE", "budget for the network's working memory, such as 500MB; steers --blocks auto"),
         ("precision", "TYPE", "32 (default), or bf16 for the network's inner layers"),
         ("accelerator", "KIND", "auto (default), cpu, gpu, cuda or mps"),
-        ("devices", "COUNT", "processes or GPUs that share a folder: a count, a list such as 0,2, or auto (default: 1)"),
+        (
+            "devices",
+            "COUNT",
+            "processes or GPUs that share a folder: a count, a list such as 0,2, or auto (default: 1)",
+        ),
         ("num_nodes", "N", "machines that share a folder (default: 1)"),
     ],
     "the solver": [
@@ -133,7 +145,7 @@ def _parser() -> ArgumentParser:
         usage="%(prog)s --image PATH... [options]",
         description="Deblur, enlarge, denoise or inpaint pictures with Block-PHILA.",
         epilog=_EXAMPLES,
-        formatter_class=_Formatter,  # type: ignore[arg-type]
+        formatter_class=_Formatter,
         allow_abbrev=False,
     )
     for title, options in _GROUPS.items():
@@ -175,5 +187,5 @@ def _convert(name: str, text: Any) -> Any:
     convert, description = _KINDS[_PLACEHOLDERS[name]]
     try:
         return convert(text)
-    except (KeyError, ValueError):
+    except ValueError:
         raise InputError(f"--{name.replace('_', '-')} must be {description}, not {text!r}") from None

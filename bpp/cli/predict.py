@@ -69,7 +69,9 @@ def _trainer(options: FileOptions, callbacks: list[Callback]) -> Trainer:
             inference_mode=False,
         )
     except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:
-        raise InputError(f"--accelerator {options.accelerator} --devices {options.devices}: {first_line(error)}") from error
+        raise InputError(
+            f"--accelerator {options.accelerator} --devices {options.devices}: {first_line(error)}"
+        ) from error
 
 
 def _gather(trainer: Trainer, own: list[Any], jobs: list[Job]) -> list[Entry]:

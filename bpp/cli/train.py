@@ -50,12 +50,17 @@ class _CommandLine(LightningCLI):
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument("--output", type=str | None, help="The run's folder. By default a new one under runs/.")
-        parser.add_argument("--resume", action="store_true", help="Go on from OUTPUT/last.ckpt, with that run's options.")
+        parser.add_argument(
+            "--resume", action="store_true", help="Go on from OUTPUT/last.ckpt, with that run's options."
+        )
         parser.add_argument("--version", type=int, default=CONFIG_VERSION, help="The format version of a config file.")
         parser.set_defaults({f"trainer.{key}": value for key, value in _TRAINER_DEFAULTS.items()})
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        args = [str(find_config(arg)) if flag in ("-c", "--config") else arg for flag, arg in zip(["", *args], args, strict=False)]
+        args = [
+            str(find_config(arg)) if flag in ("-c", "--config") else arg
+            for flag, arg in zip(["", *args], args, strict=False)
+        ]
         config = parser.parse_args(args)
         if config.resume:
             require(config.output, "--resume needs --output, the folder of the run")
@@ -112,10 +117,12 @@ def _train() -> int:
     with Interrupt() as interrupt:
         callbacks = [StepBar() if isinstance(own, ProgressBar) else own for own in trainer.callbacks]
         trainer.callbacks = [*callbacks, CleanStop(interrupt), saver]
-        trainer.fit(cli.model, cli.datamodule, ckpt_path=folder / CHECKPOINT if config.resume else None, weights_only=True)
+        trainer.fit(
+            cli.model, cli.datamodule, ckpt_path=folder / CHECKPOINT if config.resume else None, weights_only=True
+        )
     if trainer.is_global_zero:
         if (folder / WEIGHTS).exists():
-            print(f"Validation PSNR: {saver.first:.2f} dB at the start, {saver.best:.2f} dB at best (step {saver.best_step}).")
+            print(f"Validation: {saver.first:.2f} dB at the start, {saver.best:.2f} dB at step {saver.best_step}.")
             print(f"Weights:   {folder / WEIGHTS}")
         print(f"Dashboard: tensorboard --logdir {shlex.quote(str(folder))}")
         if interrupt.requested:
@@ -138,4 +145,7 @@ def _recipe(config: Namespace) -> dict[str, Any]:
     recipe = {"model": config.model.as_dict(), "data": config.data.as_dict()}
     for section, key in (("model", "weights"), ("data", "train_dir"), ("data", "val_dir")):
         recipe[section][key] = recipe[section][key] and Path(recipe[section][key]).name
-    return {**recipe, "trainer": {key: config.trainer[key] for key in ("max_steps", "precision", "devices", "num_nodes")}}
+    return {
+        **recipe,
+        "trainer": {key: config.trainer[key] for key in ("max_steps", "precision", "devices", "num_nodes")},
+    }

@@ -16,7 +16,9 @@ from bpp.images.sources import NPY_SIGNATURE, looks_like_picture
 def read_matrix(spec: str) -> NDArray[Any]:
     """Read `FILE`, or `FILE:INDEX` for one of several matrices, counted from 0."""
     name, _, index = spec.rpartition(":")
-    path, chosen = (Path(name), int(index)) if name and index.isdecimal() and not Path(spec).exists() else (Path(spec), None)
+    path, chosen = (
+        (Path(name), int(index)) if name and index.isdecimal() and not Path(spec).exists() else (Path(spec), None)
+    )
     require(path.is_file(), f"{path}: no such file")
     try:
         matrices = _read_all(path)

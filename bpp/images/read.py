@@ -84,7 +84,10 @@ def from_array(array: NDArray[Any]) -> Picture:
     require(array.ndim in (2, 3) and array.size, f"its array has the shape {array.shape}, not H×W or H×W×C")
     array = array[..., None] if array.ndim == 2 else array
     require(array.dtype.kind in "buif", f"its values are of type {array.dtype}, not real numbers")
-    require(1 <= array.shape[2] <= 4, f"it has {array.shape[2]} channels; only grey and RGB, with or without alpha, are restored")
+    require(
+        1 <= array.shape[2] <= 4,
+        f"it has {array.shape[2]} channels; only grey and RGB, with or without alpha, are restored",
+    )
     if array.dtype.kind == "b":
         array = array.astype(np.uint8) * 255
     elif array.dtype.kind == "f" or array.dtype.itemsize > 2:  # wide integers are counts, with no white of their own
@@ -129,7 +132,9 @@ def _compression_noise(image: Image.Image, path: Path) -> float:
 def _cmyk_to_rgb(image: Image.Image, profile: bytes | None) -> Image.Image:
     if profile:
         try:
-            converted = ImageCms.profileToProfile(image, BytesIO(profile), ImageCms.createProfile("sRGB"), outputMode="RGB")
+            converted = ImageCms.profileToProfile(
+                image, BytesIO(profile), ImageCms.createProfile("sRGB"), outputMode="RGB"
+            )
             return converted or image.convert("RGB")
         except ImageCms.PyCMSError:
             pass  # an unusable profile: convert as a viewer would

@@ -30,7 +30,11 @@ class PlainDenoiser:
             network.load_state_dict(state.get("state_dict", state), strict=True)
             require_finite(network.state_dict())
         except (InputError, RuntimeError, AttributeError) as error:
-            cause = error if isinstance(error, InputError) else f"not a {name} for {channels} channels ({first_line(error)})"
+            cause = (
+                error
+                if isinstance(error, InputError)
+                else f"not a {name} for {channels} channels ({first_line(error)})"
+            )
             raise InputError(f"denoiser {spec}: {cause}") from error
         self._network, self._device = network.requires_grad_(False).eval().to(device), device
 

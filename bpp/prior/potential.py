@@ -92,7 +92,9 @@ class LocalPotential:
     def change(self, step: Tensor) -> float:
         potential, moved = self._potential, self._patch.clone()
         moved[:, *self._inner] += step
-        trial = potential._whole_pass(moved) if self._covers else _Pass(potential.network, moved, potential.sigma, False)
+        trial = (
+            potential._whole_pass(moved) if self._covers else _Pass(potential.network, moved, potential.sigma, False)
+        )
         return 0.5 * potential.weight * dot(trial.residual - self._residual, trial.residual + self._residual)
 
     def accept(self, step: Tensor) -> None:

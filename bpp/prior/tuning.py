@@ -48,7 +48,7 @@ def _compact(case: Difficulty) -> Defaults:
     """Tuned for the bundled models by `benchmarks/tune.py`."""
     level, hardness = max(case.noise_level, LOWEST_NOISE), _hardness(case)
     if case.noise == "cauchy":
-        return Defaults(0.054, lambda sigma: 0.3 / sigma**2, "gd-bb-i", 60, 1e-5)
+        return Defaults(0.03 * hardness + 1.5 * level, lambda sigma: 0.25 / sigma**2, "gd-c-i", 40, 1e-5)
     floor = 0.02 if case.task in ("sr", "inpaint") else 0.03
     sigma = level + hardness * (floor + (1.1 if case.task == "sr" else 0.8) * level - level)
     # Where the operator keeps many frequencies weakly (camera shake), too low a ϱ lets their noise through.

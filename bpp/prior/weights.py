@@ -143,7 +143,9 @@ def _from_checkpoint(content: Any) -> Weights:
     require(version == str(FORMAT_VERSION), f"it has format version {version}; upgrade block-phila to read it")
     try:
         low, high = json.loads(metadata["sigma_range"])
-        return replace(weights, sigma_range=(low, high), tuning=metadata["tuning"], recipe=json.loads(metadata["recipe"]))
+        return replace(
+            weights, sigma_range=(low, high), tuning=metadata["tuning"], recipe=json.loads(metadata["recipe"])
+        )
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"its metadata is damaged ({first_line(error)})") from error
 

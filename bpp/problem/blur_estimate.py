@@ -31,7 +31,11 @@ def estimate_blur(picture: Tensor, noise_level: float) -> str:
         return "gaussian:0"
 
     angle = np.arctan2(up, right)
-    scene = [np.ones_like(radius), -np.log(10 * radius), *(wave(n * angle) for n in (2, 4) for wave in (np.cos, np.sin))]
+    scene = [
+        np.ones_like(radius),
+        -np.log(10 * radius),
+        *(wave(n * angle) for n in (2, 4) for wave in (np.cos, np.sin)),
+    ]
     design = np.stack([*scene, *(-4 * np.pi**2 * term for term in (right**2, 2 * right * up, up**2))], axis=1)
     weight = 1 / radius / np.linalg.norm(1 / radius)  # each octave counts alike
     usual = np.array([np.log(power[radius < 0.12].mean()), 2.3, 0, 0, 0, 0, 1, 0, 1, math.log(floor)])

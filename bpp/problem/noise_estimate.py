@@ -40,7 +40,9 @@ def estimate_noise(
         return float(np.median(np.abs(np.diff(np.diff(patches, axis=2), axis=3)))) / 4
 
     clipped = ((patches == 0) | (patches == 1)).mean(axis=(1, 2, 3))
-    patches = patches[(clipped <= max(0.02, np.quantile(clipped, 0.1))) & (np.ptp(patches, axis=(2, 3)).max(axis=1) > 0)]
+    patches = patches[
+        (clipped <= max(0.02, np.quantile(clipped, 0.1))) & (np.ptp(patches, axis=(2, 3)).max(axis=1) > 0)
+    ]
     if not len(patches):
         return 0.0
     if compression or (seen is None and _shows_jpeg_blocks(picture)):
@@ -69,7 +71,9 @@ def _band_powers(patches: Array, edges: tuple[int, ...], share: int) -> list[flo
     """The mean power in bands of DCT frequencies, over the one patch in `share` that has least below the first."""
     power = dctn(patches, axes=(1, 2), norm="ortho") ** 2
     frequency = np.indices(power.shape[1:]).sum(axis=0)
-    content, *bands = (power[:, (frequency > low) & (frequency <= high)].mean(axis=1) for low, high in pairwise((0, *edges)))
+    content, *bands = (
+        power[:, (frequency > low) & (frequency <= high)].mean(axis=1) for low, high in pairwise((0, *edges))
+    )
     flattest = np.argsort(content)[: max(100, len(content) // share)]
     return [float(band[flattest].mean()) for band in bands]
 

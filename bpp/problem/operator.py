@@ -133,7 +133,9 @@ class _Filter:
 
     def __init__(self, kernel: Kernel, spans: tuple[_Span, _Span], scale: int, like: Tensor) -> None:
         self.grid, self._scale = (spans[0].period, spans[1].period), scale
-        rows, columns = ((np.arange(taps) - span.shift) % span.period for taps, span in zip(kernel.shape, spans, strict=True))
+        rows, columns = (
+            (np.arange(taps) - span.shift) % span.period for taps, span in zip(kernel.shape, spans, strict=True)
+        )
         folded = np.zeros(self.grid)
         np.add.at(folded, np.ix_(rows, columns), kernel)
         self.transfer = torch.fft.rfft2(torch.from_numpy(folded).to(like))

@@ -1,5 +1,6 @@
 """A restoration problem: what was measured, how, and with what noise."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,7 @@ from bpp.problem.losses import Cauchy, Loss, Squares
 from bpp.problem.operator import Operator
 from bpp.problem.start import data_prox, interpolate, median_filtered, total_variation_fit
 
-_LOSSES = {"gaussian": lambda level: Squares(), "cauchy": Cauchy}
+_LOSSES: dict[str, Callable[[float], Loss]] = {"gaussian": lambda level: Squares(), "cauchy": Cauchy}
 
 
 @dataclass(frozen=True)

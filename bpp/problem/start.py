@@ -24,7 +24,9 @@ def interpolate(operator: Operator, measured: Tensor) -> Tensor:
     """A new canvas: holes filled, enlarged bicubically about the kernel's centre of mass, edges repeated."""
     x = measured if operator.seen is None else fill_holes(measured, operator.seen)
     for dim, axis in enumerate(operator.axes, start=1):
-        profile = np.abs(operator.kernel).sum(axis=2 - dim) if operator.scale == 1 else operator.kernel.sum(axis=2 - dim)
+        profile = (
+            np.abs(operator.kernel).sum(axis=2 - dim) if operator.scale == 1 else operator.kernel.sum(axis=2 - dim)
+        )
         centre = axis.anchor - float(np.arange(axis.taps) @ profile / profile.sum())
         position = (np.arange(axis.canvas) - (round(centre) if axis.scale == 1 else centre)) / axis.scale
         source, x = x, x.new_empty(0)

@@ -48,7 +48,9 @@ def restore(
         return output.astype(np.asarray(image).dtype) if np.asarray(image).dtype.kind == "f" else output
 
     degraded = None if result.degraded is None else like_input(result.degraded)
-    return replace(result, image=like_input(result.image), degraded=degraded, settings={**result.settings, "data_range": white})
+    return replace(
+        result, image=like_input(result.image), degraded=degraded, settings={**result.settings, "data_range": white}
+    )
 
 
 def choose_device(device: torch.device | str | None, image: Any) -> torch.device:
@@ -56,7 +58,9 @@ def choose_device(device: torch.device | str | None, image: Any) -> torch.device
     if device is None and isinstance(image, Tensor) and image.device.type != "cpu":
         return image.device
     if device is None:
-        return torch.device("cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu")
+        return torch.device(
+            "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
+        )
     try:
         return torch.empty(0, device=device).device
     except (RuntimeError, AssertionError) as error:
@@ -66,7 +70,10 @@ def choose_device(device: torch.device | str | None, image: Any) -> torch.device
 def _as_picture(image: Any) -> Picture:
     if isinstance(image, Tensor):
         shape = tuple(image.shape)
-        require(len(shape) in (2, 3) or (len(shape) == 4 and shape[0] == 1), f"a tensor must be H×W, C×H×W or 1×C×H×W, not {shape}")
+        require(
+            len(shape) in (2, 3) or (len(shape) == 4 and shape[0] == 1),
+            f"a tensor must be H×W, C×H×W or 1×C×H×W, not {shape}",
+        )
         image = image.detach().cpu().reshape((1, *shape)[-3:]).permute(1, 2, 0)
         image = (image.float() if image.is_floating_point() else image).numpy()
     try:

@@ -15,8 +15,8 @@ from bpp.images.read import read_picture
 from bpp.images.sources import locate
 from bpp.prior.tuning import LOWEST_NOISE
 from bpp.problem.blur_estimate import estimate_blur
-from bpp.problem.noise_estimate import estimate_noise
 from bpp.problem.kernels import named_kernel
+from bpp.problem.noise_estimate import estimate_noise
 from bpp.problem.operator import Operator
 from bpp.problem.problem import Problem, degrade
 from bpp.problem.start import median_filtered
@@ -36,7 +36,9 @@ class Request:
     """The part of the scene to return, relative to the frame, if it is not the frame itself."""
 
     @classmethod
-    def of(cls, picture: Picture, data_range: float, reference: Tensor | None = None, name: str = "picture") -> "Request":
+    def of(
+        cls, picture: Picture, data_range: float, reference: Tensor | None = None, name: str = "picture"
+    ) -> "Request":
         # With a white of the user's own, values at 1 were not clipped by the file.
         integer = picture.pixels.dtype.kind == "u" and data_range == picture.data_range()
         return cls(torch.from_numpy(picture.floats(data_range)), reference, name, integer, picture.compression_noise)
@@ -65,15 +67,21 @@ def assemble(request: Request, settings: Settings, device: torch.device) -> Asse
         level = level if level == "auto" else simulated
         clean = picture[:, : shape[0] * scale, : shape[1] * scale]
         reference = clean if reference is None else reference
-        picture = degrade(clean, Operator(kernel, shape, scale, circular, seen), settings.noise, simulated, settings.seed)
+        picture = degrade(
+            clean, Operator(kernel, shape, scale, circular, seen), settings.noise, simulated, settings.seed
+        )
     due = (len(picture), shape[0] * scale, shape[1] * scale)
     if reference is not None:
-        require(reference.shape == due, f"the reference is {_describe(reference.shape)}, and the result {_describe(due)}")
+        require(
+            reference.shape == due, f"the reference is {_describe(reference.shape)}, and the result {_describe(due)}"
+        )
 
     estimated = []
     if not isinstance(level, float):
         blur = kernel if settings.task == "deblur" and not settings._estimates_blur else None
-        level = estimate_noise(picture, settings.noise, blur, seen, 0.0 if settings.simulate else request.compression_noise)
+        level = estimate_noise(
+            picture, settings.noise, blur, seen, 0.0 if settings.simulate else request.compression_noise
+        )
         level = round(min(level, 0.5), 4)  # as it is printed, so that pasting it back gives the same picture
         estimated.append("noise_level")
     if settings._estimates_blur:
@@ -86,7 +94,9 @@ def assemble(request: Request, settings: Settings, device: torch.device) -> Asse
     if clipped is None:  # without a blur, nothing can ring
         clipped = request.integer and not settings.simulate and operator.kernel.size > 1
     problem = Problem(operator, picture, settings.noise, max(level, LOWEST_NOISE), clipped)
-    return Assembly(problem, reference, {"kernel": name, "noise_level": level, "clipped": clipped, "estimated": estimated})
+    return Assembly(
+        problem, reference, {"kernel": name, "noise_level": level, "clipped": clipped, "estimated": estimated}
+    )
 
 
 def _seen(mask: Any, shape: tuple[int, ...]) -> Tensor:

@@ -18,7 +18,9 @@ class Console(Callback, Observer):
     def __init__(self) -> None:
         self._bar, self._count = progress_bar("block updates"), ""
 
-    def on_predict_batch_start(self, trainer: Trainer, module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+    def on_predict_batch_start(
+        self, trainer: Trainer, module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
         self._bar = progress_bar("block updates")
         self._bar.disable |= not trainer.is_global_zero
         jobs = trainer.num_predict_batches[0]
@@ -32,7 +34,9 @@ class Console(Callback, Observer):
     def on_run_step(self, run: Run, step: Step) -> None:
         self._bar.update(self._task, completed=step.iteration)
 
-    def on_predict_batch_end(self, trainer: Trainer, module: Any, outputs: Entry, *args: Any, **kwargs: Any) -> None:
+    def on_predict_batch_end(
+        self, trainer: Trainer, pl_module: Any, outputs: Entry, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
         self.on_exception()
         if outputs:
             print(summary(outputs), file=sys.stderr if outputs["error"] else sys.stdout, flush=True)

@@ -31,7 +31,9 @@ class Dashboard(Callback, Observer):
         self._writer: Any = None
 
     def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
-        self.folder = trainer.strategy.broadcast(new_folder(self.folder, "restore") if trainer.is_global_zero else self.folder)
+        self.folder = trainer.strategy.broadcast(
+            new_folder(self.folder, "restore") if trainer.is_global_zero else self.folder
+        )
 
     def on_run_start(self, run: Run) -> None:
         self._writer = SummaryWriter(str(self.folder / re.sub(r"[^\w./-]|\.(?=\.)", "_", run.name)))

@@ -47,7 +47,9 @@ class Engine:
         """Refuse a picture of this C×H×W shape if the host cannot hold its state. Returns the state's size."""
         settings = self.settings
         values = shape[0] * shape[1] * shape[2] * (1 if settings.simulate else settings._factor**2)
-        state = memory.state_bytes(values, settings.method or ("gd-bb" if settings.noise == "cauchy" else None), settings.simulate)
+        state = memory.state_bytes(
+            values, settings.method or ("gd-bb" if settings.noise == "cauchy" else None), settings.simulate
+        )
         memory.require_host_memory(state)
         return state
 

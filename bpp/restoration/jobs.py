@@ -86,7 +86,9 @@ def plan(settings: Settings, options: FileOptions) -> tuple[list[Job], list[Job]
         for path in paths if not options.overwrite else ():
             require(not path.exists(), f"{path} exists; use --overwrite to replace it, or --skip-existing")
         interrupted = job.saved_state.exists() and not (options.resume or options.overwrite)
-        require(not interrupted, f"{job.saved_state} holds an interrupted run; use --resume, or --overwrite to start again")
+        require(
+            not interrupted, f"{job.saved_state} holds an interrupted run; use --resume, or --overwrite to start again"
+        )
         todo.append(job)
 
     if options.report:
@@ -111,7 +113,9 @@ def _inputs(options: FileOptions) -> Iterator[tuple[str, Path]]:
         if root.is_dir():
             require(root.resolve() != output, f"--output is the input folder {source}; choose another")
             # Earlier results inside the input are not inputs.
-            results = [folder for folder in (output, Path(FileOptions.output).resolve()) if root.resolve() in folder.parents]
+            results = [
+                folder for folder in (output, Path(FileOptions.output).resolve()) if root.resolve() in folder.parents
+            ]
             paths = [path for path in files_in(root) if not any(map(path.resolve().is_relative_to, results))]
             prefix = Path(root.resolve().name if len(options.image) > 1 else "")
             found = [(str(path), prefix / path.relative_to(root)) for path in paths if looks_like_picture(path)]
@@ -129,7 +133,9 @@ def _name_outputs(inputs: list[tuple[str, Path]], options: FileOptions, simulate
             require(one_file, f"--output {output} is a file, and several pictures need a folder")
             return [Job(inputs[0][0], output, inputs[0][1].name)]
         endings = ", ".join(WRITABLE)
-        require(not (one_file and output.suffix), f"cannot write {output}: end it in one of {endings}, or in / for a folder")
+        require(
+            not (one_file and output.suffix), f"cannot write {output}: end it in one of {endings}, or in / for a folder"
+        )
 
     jobs, taken = {}, set[str]()
     wanted = {source: place.with_suffix(lossless_ending(locate(source))) for source, place in inputs}

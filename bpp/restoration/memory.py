@@ -73,7 +73,9 @@ def patch_pixels(canvas: tuple[int, int], layout: tuple[int, int], halo: int) ->
     return GRID**2 * math.ceil(max(heights) / GRID) * math.ceil(max(widths) / GRID)
 
 
-def choose_layout(blocks: object, canvas: tuple[int, int], halo: int, bytes_per_pixel: float, budget: int) -> tuple[int, int]:
+def choose_layout(
+    blocks: object, canvas: tuple[int, int], halo: int, bytes_per_pixel: float, budget: int
+) -> tuple[int, int]:
     """Rows and columns. `auto` takes the layout within the budget that pads least, which is the fastest."""
     most = [math.ceil(side / GRID) for side in canvas]
 

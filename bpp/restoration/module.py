@@ -6,7 +6,7 @@ import torch
 from lightning import LightningModule
 from torch import Tensor
 
-from bpp._errors import require
+from bpp._errors import InputError
 from bpp._tensors import no_gradients
 from bpp.restoration.assembly import Request
 from bpp.restoration.engine import Engine, Observer
@@ -30,8 +30,8 @@ class RestorationModule(LightningModule):
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Any:
         pictures, references = (*batch, None)[:2] if isinstance(batch, tuple | list) else (batch, None)
-        usable = isinstance(pictures, Tensor) and pictures.ndim == 4 and pictures.is_floating_point()
-        require(usable, "a batch must be a B×C×H×W tensor of floats, or a pair of them")
+        if not (isinstance(pictures, Tensor) and pictures.ndim == 4 and pictures.is_floating_point()):
+            raise InputError("a batch must be a B×C×H×W tensor of floats, or a pair of them")
         references = [None] * len(pictures) if references is None else references
         return [
             self._restore(Request(picture.detach().float(), reference, f"{batch_idx}-{index}"))

@@ -25,7 +25,9 @@ class BlockPHILAReconstructor(Reconstructor):
     noise model the noise level, unless that is given. With any other noise model the level is estimated.
     """
 
-    def __init__(self, settings: Settings | None = None, *, device: torch.device | str | None = None, **options: Any) -> None:
+    def __init__(
+        self, settings: Settings | None = None, *, device: torch.device | str | None = None, **options: Any
+    ) -> None:
         super().__init__()
         self._settings, self._device = replace(settings or Settings(), **options), device
         self._engine = Engine(self._settings)
@@ -44,7 +46,9 @@ class BlockPHILAReconstructor(Reconstructor):
         if level is None and type(physics.noise_model) is dinv.GaussianNoise:
             level = float(_item(torch.as_tensor(physics.noise_model.sigma).flatten(), index)) / abs(gain or 1.0)
         extent = _extent(physics, options, picture.shape[1:])
-        if extent and options["boundary"] == "circular":  # the size is no multiple of the factor, so nothing wraps evenly
+        if (
+            extent and options["boundary"] == "circular"
+        ):  # the size is no multiple of the factor, so nothing wraps evenly
             options["boundary"] = "open"
         self._engine.settings = replace(self._settings, simulate=False, noise_level=level, **options)
         return self._engine.restore(Request(picture.detach().float() / gain, extent=extent), device).image
@@ -56,9 +60,16 @@ def _options(physics: Any, index: int) -> dict[str, Any]:
     options: dict[str, Any] = {"task": "denoise", "kernel": None, "mask": None, "boundary": "open"}
     if kind in (dinv.Blur, dinv.BlurFFT, dinv.Downsampling):
         kernels = torch.ones(1, 1, 1) if physics.filter is None else _item(physics.filter, index)
-        require(kernels.ndim == 3 and (kernels == kernels[0]).all(), f"{kind.__name__} must have one 2-D filter for all channels")
+        require(
+            kernels.ndim == 3 and (kernels == kernels[0]).all(),
+            f"{kind.__name__} must have one 2-D filter for all channels",
+        )
         circular = getattr(physics, "padding", "circular") == "circular"
-        options |= {"task": "deblur", "kernel": kernels[0].detach().cpu().numpy(), "boundary": "circular" if circular else "open"}
+        options |= {
+            "task": "deblur",
+            "kernel": kernels[0].detach().cpu().numpy(),
+            "boundary": "circular" if circular else "open",
+        }
         if kind is dinv.Downsampling:
             options |= {"task": "sr", "scale": int(physics.factor)}
     elif kind is dinv.Inpainting:
@@ -67,7 +78,9 @@ def _options(physics: Any, index: int) -> dict[str, Any]:
         require(((seen == 0) | (seen == 1)).all(), "the mask of Inpainting must hold only 0 and 1")
         options |= {"task": "inpaint", "mask": seen == 0}
     elif kind is not dinv.Denoising:
-        raise InputError(f"the physics {kind.__name__} is not supported; use Blur, BlurFFT, Downsampling, Inpainting or Denoising")
+        raise InputError(
+            f"the physics {kind.__name__} is not supported; use Blur, BlurFFT, Downsampling, Inpainting or Denoising"
+        )
     return options
 
 

@@ -10,7 +10,18 @@ REPORT_VERSION = 1
 
 Entry = dict[str, Any]
 
-_FROM_RESULT = ("status", "settings", "sweeps", "iterations", "backtracks", "objective", "seconds", "psnr", "ssim", "psnr_iterate")
+_FROM_RESULT = (
+    "status",
+    "settings",
+    "sweeps",
+    "iterations",
+    "backtracks",
+    "objective",
+    "seconds",
+    "psnr",
+    "ssim",
+    "psnr_iterate",
+)
 
 
 def failed(source: str, error: str) -> Entry:
@@ -19,7 +30,12 @@ def failed(source: str, error: str) -> Entry:
 
 
 def restored(source: str, output: Path, result: Any) -> Entry:
-    return {"input": source, "output": str(output), "error": None, **{key: getattr(result, key) for key in _FROM_RESULT}}
+    return {
+        "input": source,
+        "output": str(output),
+        "error": None,
+        **{key: getattr(result, key) for key in _FROM_RESULT},
+    }
 
 
 def summary(entry: Entry) -> str:
@@ -27,11 +43,17 @@ def summary(entry: Entry) -> str:
     if entry["status"] == "failed":
         return f"failed: {entry['error']}"
     used = entry["settings"]
-    parts = [f"{entry['sweeps']} sweeps ({entry['status']})", "{}x{} blocks".format(*used["blocks"]), f"{entry['seconds']:.1f} s"]
+    parts = [
+        f"{entry['sweeps']} sweeps ({entry['status']})",
+        "{}x{} blocks".format(*used["blocks"]),
+        f"{entry['seconds']:.1f} s",
+    ]
     parts += [] if entry["psnr"] is None else [f"PSNR {entry['psnr']:.2f} dB"]
     parts += [] if entry["ssim"] is None else [f"SSIM {entry['ssim']:.3f}"]
     estimates = "".join(f" --{name.replace('_', '-')} {used[name]}" for name in used["estimated"])
-    return f"{entry['input']} -> {entry['output']}: {', '.join(parts)}" + (f"; estimated{estimates}" if estimates else "")
+    return f"{entry['input']} -> {entry['output']}: {', '.join(parts)}" + (
+        f"; estimated{estimates}" if estimates else ""
+    )
 
 
 def write_report(path: Path, entries: list[Entry], skipped_outputs: list[Path]) -> None:

@@ -35,7 +35,9 @@ class Resumer(Observer):
             with safe_open(self._path, "pt") as file:
                 metadata = file.metadata() or {}
                 version = metadata["format_version"]
-                require(version == str(FORMAT_VERSION), f"{self._path} has format version {version}; upgrade block-phila")
+                require(
+                    version == str(FORMAT_VERSION), f"{self._path} has format version {version}; upgrade block-phila"
+                )
                 saved, now = json.loads(metadata["identity"]), _identity(run)
                 changed = [f"{key} (was {value})" for key, value in saved.items() if now.get(key) != value]
                 require(not changed, f"{self._path} was made with another {', '.join(changed)}{again}")
@@ -55,7 +57,9 @@ class Resumer(Observer):
             "seconds": str(run.seconds),
         }
         with atomic(self._path) as scratch:
-            save_file({key: value.cpu().contiguous() for key, value in run.method._snapshot().items()}, scratch, metadata)
+            save_file(
+                {key: value.cpu().contiguous() for key, value in run.method._snapshot().items()}, scratch, metadata
+            )
         raise InputError(f"interrupted after {step.iteration} block updates; run the same command with --resume")
 
 

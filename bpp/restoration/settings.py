@@ -69,7 +69,9 @@ class Settings(Constants):
         self._check_together()
 
     def _check_together(self) -> None:
-        require(self.mask is not None or self.task != "inpaint", "task inpaint needs a mask, white where pixels are missing")
+        require(
+            self.mask is not None or self.task != "inpaint", "task inpaint needs a mask, white where pixels are missing"
+        )
         require(self.mask is None or self.task == "inpaint", "a mask is only used by task inpaint")
         require(self.kernel is None or self.task != "denoise", "task denoise takes no kernel; use task deblur")
         require(not self._estimates_blur or self.task == "deblur", "kernel auto is only for task deblur")
@@ -79,7 +81,10 @@ class Settings(Constants):
                 f"method {self.method} needs the prox of the data term, and the Cauchy term is not convex; "
                 "use a gd method, such as gd-bb-i, or bcred",
             )
-        require(self.denoiser == "gs" or self.method in ("dpir", "bcred"), "a denoiser is only for the methods dpir and bcred")
+        require(
+            self.denoiser == "gs" or self.method in ("dpir", "bcred"),
+            "a denoiser is only for the methods dpir and bcred",
+        )
         require(
             self.method not in ("gs-pnp", "dpir") or self.blocks in ("auto", 1, (1, 1)),
             f"method {self.method} works on the whole picture; leave blocks out, or choose another method",

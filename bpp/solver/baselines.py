@@ -26,7 +26,9 @@ class GSPnP(Method):
 
     _data: DataTerm
 
-    def __init__(self, start: Tensor, data: DataTerm, prior: Term, steplength: float, max_sweeps: int, tol: float) -> None:
+    def __init__(
+        self, start: Tensor, data: DataTerm, prior: Term, steplength: float, max_sweeps: int, tol: float
+    ) -> None:
         super().__init__(start, data, [whole(start)], max_sweeps)
         self._prior, self._tol = prior, tol
         values = data.start(self.x, self.blocks), prior.start(self.x, self.blocks)

@@ -69,7 +69,9 @@ class BlockPHILA(Method):
             trial.take(self.x, block, data, prior)
             memory["step"] = trial.step
         before = self.history[-1] if self.history else self.first
-        return before._after(trial, slack, steplength=steplength, inertia=inertia, backtracks=backtracks, predicted=-model)
+        return before._after(
+            trial, slack, steplength=steplength, inertia=inertia, backtracks=backtracks, predicted=-model
+        )
 
     def _verdict(self) -> str | None:
         return verdict(self.first, self.history, len(self.blocks), self._settings.tol, self._settings.stop)

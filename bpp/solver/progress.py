@@ -78,7 +78,9 @@ class Method(ABC):
 
     def _snapshot(self) -> dict[str, Tensor]:
         """The tensors that, with `history`, let a run go on."""
-        remembered = {f"{index}.{key}": value for index, memory in enumerate(self._memory) for key, value in memory.items()}
+        remembered = {
+            f"{index}.{key}": value for index, memory in enumerate(self._memory) for key, value in memory.items()
+        }
         return {"x": self.x, **remembered}
 
     def _resume(self, snapshot: dict[str, Tensor], history: list[Step]) -> None:

@@ -105,7 +105,8 @@ class StepBar(ProgressBar):
         if self._bar.live.is_started:
             self._bar.stop()
 
-    on_exception = on_train_end
+    def on_exception(self, *args: Any) -> None:
+        self.on_train_end()
 
     def print(self, *args: Any, **kwargs: Any) -> None:
         print(*args, **kwargs, flush=True)

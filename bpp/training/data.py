@@ -111,7 +111,13 @@ class Crops(IterableDataset[tuple[Tensor, Tensor, Tensor]]):
     """
 
     def __init__(
-        self, files: list[Path], shape: tuple[int, int, int], augment: bool, pool: int, stream: tuple[int, int], start: int
+        self,
+        files: list[Path],
+        shape: tuple[int, int, int],
+        augment: bool,
+        pool: int,
+        stream: tuple[int, int],
+        start: int,
     ) -> None:
         self._files = [files[index] for index in np.random.default_rng(stream).permutation(len(files))]
         self._count, self._channels, self._size = shape
@@ -151,13 +157,17 @@ class Crops(IterableDataset[tuple[Tensor, Tensor, Tensor]]):
         side = self._size
         if self._augment and random.random() < 0.5:
             side = min(height, width, int(side * random.uniform(1.2, 2.5)))
-        crop = _cut(picture, white, int(random.integers(height - side + 1)), int(random.integers(width - side + 1)), side, side)
+        crop = _cut(
+            picture, white, int(random.integers(height - side + 1)), int(random.integers(width - side + 1)), side, side
+        )
         if side != self._size:
             crop = F.interpolate(crop[None], (self._size, self._size), mode="bicubic", antialias=True)[0].clamp(0, 1)
         if self._augment and random.random() < 0.25:
             crop = crop[random.permutation(len(crop))]
         if self._augment and random.random() < 0.5:
-            crop = ((crop - crop.mean()) * random.uniform(1.0, 1.8) + crop.mean() + random.uniform(-0.1, 0.15)).clamp(0, 1)
+            crop = ((crop - crop.mean()) * random.uniform(1.0, 1.8) + crop.mean() + random.uniform(-0.1, 0.15)).clamp(
+                0, 1
+            )
         crop = crop.rot90(int(random.integers(4)), (1, 2))
         return _with_channels(crop.flip(2) if random.random() < 0.5 else crop, self._channels)
 

@@ -68,7 +68,9 @@ class GSDenoiserModule(LightningModule):
         if channels == 1 and start.architecture.channels == 3:
             start = to_gray(start)
         self._channels = start.architecture.channels
-        require(channels in (None, self._channels), f"the weights {weights} cannot start a model of {channels} channels")
+        require(
+            channels in (None, self._channels), f"the weights {weights} cannot start a model of {channels} channels"
+        )
 
         self.network = start.network().to(memory_format=torch.channels_last)
         self.average = copy.deepcopy(self.network).requires_grad_(False)
@@ -87,7 +89,9 @@ class GSDenoiserModule(LightningModule):
     def training_step(self, batch: tuple[Tensor, Tensor, Tensor], batch_idx: int) -> Tensor:
         clean, noise, level = batch
         sigma = level * self._description.sigma_range[1]
-        inner = torch.get_autocast_dtype(self.device.type) if torch.is_autocast_enabled(self.device.type) else clean.dtype
+        inner = (
+            torch.get_autocast_dtype(self.device.type) if torch.is_autocast_enabled(self.device.type) else clean.dtype
+        )
         with torch.autocast(self.device.type, enabled=False):
             denoised = self._denoise(self.network.student_grad.model, clean + sigma * noise, sigma, inner)
         loss = ((denoised - clean).square() / (sigma + 0.02)).mean()

@@ -44,7 +44,10 @@ def validate(weights: Weights, crops: list[Tensor]) -> Validation:
     network = FrozenNetwork(weights, crops[0].device)
     scalars, pictures = {}, {}
     with no_gradients():
-        groups = {f"val_denoising_{level}": [_denoise(network, crop, level / 255, seed) for seed, crop in enumerate(crops)] for level in _LEVELS}
+        groups = {
+            f"val_denoising_{level}": [_denoise(network, crop, level / 255, seed) for seed, crop in enumerate(crops)]
+            for level in _LEVELS
+        }
         cases = range(max(len(crops), len(_PROBLEMS)))
         groups["val_restoration"] = [_restore(network, crops[case % len(crops)], case) for case in cases]
     for name, triples in groups.items():

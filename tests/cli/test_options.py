@@ -48,14 +48,29 @@ def test_unusable_options_exit_2_and_write_nothing(cli, arguments, cause):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_yaml_is_read_and_flags_win(encoding):
-    text = "image: é.png\r\ntol: 1e-5\r\nnoise-level: 7.65/255\r\nblocks: 3x5\r\nmethod: GD-BB\r\nsimulate: yes\r\nseed: 4\r\nrho:\r\n"
+    text = "image: é.png\r\ntol: 1e-5\r\nnoise-level: 7.65/255\r\n"
+    text += "blocks: 3x5\r\nmethod: GD-BB\r\nsimulate: yes\r\nseed: 4\r\nrho:\r\n"
     Path("c.yaml").write_bytes(text.encode(encoding))
     settings, options = parse_options(["--seed", "5", "--config", "c.yaml", "--simulate", "false"])
-    assert (settings.tol, settings.blocks, settings.method, settings.seed, settings.simulate) == (1e-5, (3, 5), "gd-bb", 5, False)
+    assert (settings.tol, settings.blocks, settings.method, settings.seed, settings.simulate) == (
+        1e-5,
+        (3, 5),
+        "gd-bb",
+        5,
+        False,
+    )
     assert (settings.noise_level, options.image) == (pytest.approx(0.03), ["é.png"])
 
 
-@pytest.mark.parametrize(("text", "cause"), [("sigam: 1", "sigam; did you mean sigma?"), ("version: 2", "version 2"), ("a: [", "not valid YAML"), ("- a", "key: value")])
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("sigam: 1", "sigam; did you mean sigma?"),
+        ("version: 2", "version 2"),
+        ("a: [", "not valid YAML"),
+        ("- a", "key: value"),
+    ],
+)
 def test_bad_yaml(cli, text, cause):
     Path("c.yaml").write_text(text)
     assert cause in cli("--image", "sample:coffee", "--config", "c.yaml").err
@@ -73,8 +88,12 @@ def test_every_setting_has_a_flag():
     assert {item.name for item in (*fields(Settings), *fields(FileOptions))} == set(_PLACEHOLDERS) - {"config"}
 
 
-@pytest.mark.parametrize("arguments", [["--help"], ["--image", "sample:coffee", "--kernel", "box:0"], ["--image", "gone.png"]])
+@pytest.mark.parametrize(
+    "arguments", [["--help"], ["--image", "sample:coffee", "--kernel", "box:0"], ["--image", "gone.png"]]
+)
 def test_help_and_errors_do_not_wait_for_torch(arguments):
-    process = subprocess.run([sys.executable, "-X", "importtime", ROOT / "restore.py", *arguments], capture_output=True, text=True)
+    process = subprocess.run(
+        [sys.executable, "-X", "importtime", ROOT / "restore.py", *arguments], capture_output=True, text=True
+    )
     assert "bpp.cli.options" in process.stderr
     assert " torch" not in process.stderr

@@ -69,7 +69,11 @@ def test_detector_counts_are_scaled_in_and_back(cli):
 
 @pytest.mark.parametrize(
     ("arguments", "cause"),
-    [("--task inpaint --mask small.png", "mask is 8×8"), ("--reference small.png", "reference is 8×8"), ("--output a.jpg", "transparency")],
+    [
+        ("--task inpaint --mask small.png", "mask is 8×8"),
+        ("--reference small.png", "reference is 8×8"),
+        ("--output a.jpg", "transparency"),
+    ],
 )
 def test_what_does_not_fit_the_picture_is_refused(cli, arguments, cause):
     save(Path("a.png"), np.dstack([photo(9, 9), photo(9, 9)[..., 0]]))
@@ -90,7 +94,9 @@ def test_an_interrupted_run_goes_on_to_the_same_result(cli, monkeypatch, number,
     arguments = ("--image", "a.npy", "--simulate", "--blocks", 4, "--max-sweeps", 5, "--tol", 0, "--method", method)
     (straight,) = cli(*arguments, "--output", "straight.npy").images
     with monkeypatch.context() as patch:
-        patch.setattr(Console, "on_run_step", lambda self, run, step: step.iteration == 9 and signal.raise_signal(number))
+        patch.setattr(
+            Console, "on_run_step", lambda self, run, step: step.iteration == 9 and signal.raise_signal(number)
+        )
         assert cli(*arguments).status == 128 + number
     assert tree("restored") == ["a.npy.resume"]
     assert "use --resume" in cli(*arguments).err
@@ -111,5 +117,7 @@ def test_two_processes_restore_each_picture_once_and_print_no_banners(tmp_path, 
     status, output, errors = finish(script("restore.py", *arguments, cwd=tmp_path))
     assert (status, errors) == (0, "")
     assert sorted(line[3] for line in output.splitlines() if "->" in line) == list(names)
-    assert [entry["input"] for entry in json.loads(Path("r.json").read_text())["images"]] == [f"in/{name}.png" for name in names]
+    assert [entry["input"] for entry in json.loads(Path("r.json").read_text())["images"]] == [
+        f"in/{name}.png" for name in names
+    ]
     assert len(list(Path("runs").iterdir())) == 1

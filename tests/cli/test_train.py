@@ -63,12 +63,18 @@ def test_four_steps_equal_two_and_two(train):
 
 
 def test_the_checkpoint_restores_and_the_dashboard_is_complete(train, cli):
-    status, output = train(*SMALL, *SCRATCH, "--trainer.max_steps", 2, "--trainer.log_every_n_steps", 1, "--output", "run")
+    status, output = train(
+        *SMALL, *SCRATCH, "--trainer.max_steps", 2, "--trainer.log_every_n_steps", 1, "--output", "run"
+    )
     assert (status, output.err) == (0, "")
     assert cli("--image", "in/0.png", "--weights", "run/last.ckpt", "--max-sweeps", 1).status == 0
     events = EventAccumulator("run").Reload()
     groups = ("val_denoising_15", "val_denoising_25", "val_denoising_50", "val_restoration")
-    assert set(events.Tags()["scalars"]) >= {"train/loss", "train/learning_rate", *(f"{g}/{m}" for g in groups for m in ("psnr", "ssim"))}
+    assert set(events.Tags()["scalars"]) >= {
+        "train/loss",
+        "train/learning_rate",
+        *(f"{g}/{m}" for g in groups for m in ("psnr", "ssim")),
+    }
     assert len(events.Tags()["images"]) == 4
     assert events.Scalars("val_restoration/psnr")[0].step == 0
 
@@ -83,7 +89,9 @@ def test_a_new_rate_wins_on_resume_and_a_rerun_keeps_the_earlier_run(train):
 
 
 def test_the_export_is_never_worse_than_the_start(train):
-    assert train(*SMALL, "--model.lr", 0.5, "--model.warmup_steps", 0, "--trainer.max_steps", 2, "--output", "run")[0] == 0
+    assert (
+        train(*SMALL, "--model.lr", 0.5, "--model.warmup_steps", 0, "--trainer.max_steps", 2, "--output", "run")[0] == 0
+    )
     exported = load_weights("run/weights.safetensors")
     assert same(exported.state, load_weights("bundled").state)
     assert not same(exported.state, load_weights("run/last.ckpt").state)
@@ -96,7 +104,12 @@ def test_a_mixed_folder_is_used_or_skipped_with_a_warning(train, caplog):
     Path("in/stray.txt").write_text("words")
     os.truncate(save(Path("in/cut.png"), photo()), 500)
     assert train(*SMALL, *SCRATCH, "--trainer.max_steps", 5)[0] == 0
-    assert [name in caplog.text for name in ("small.png", "stray.txt", "cut.png", "grey.png")] == [True, True, True, False]
+    assert [name in caplog.text for name in ("small.png", "stray.txt", "cut.png", "grey.png")] == [
+        True,
+        True,
+        True,
+        False,
+    ]
     assert len(list(Path("runs").glob("*/weights.safetensors"))) == 1
 
 
@@ -130,7 +143,9 @@ def test_unusable_options(train, arguments, cause):
 def test_two_processes_draw_other_crops_and_end_with_equal_weights(train, tmp_path):
     arguments = ("--trainer.devices", 2, "--trainer.accelerator", "cpu", "--trainer.max_steps", 3)
     callback = ("--trainer.callbacks+", "tests.cli.test_train.SaveOwnWeights")
-    process = script("train.py", *SMALL, *SCRATCH, *arguments, *callback, cwd=tmp_path, env={**os.environ, "PYTHONPATH": str(ROOT)})
+    process = script(
+        "train.py", *SMALL, *SCRATCH, *arguments, *callback, cwd=tmp_path, env={**os.environ, "PYTHONPATH": str(ROOT)}
+    )
     status, _, errors = finish(process)
     assert status == 0, errors
     (first, first_batch), (second, second_batch) = (torch.load(f"rank{rank}.pt") for rank in (0, 1))

@@ -22,11 +22,17 @@ def copy(source, target):
 
 
 @pytest.mark.parametrize("channels", [1, 2, 3, 4])
-@pytest.mark.parametrize(("ending", "dtype"), [("png", "u1"), ("png", "u2"), ("tif", "u1"), ("tif", "u2"), ("tif", "i2"), ("tif", "f4"), ("npy", "f4")])
+@pytest.mark.parametrize(
+    ("ending", "dtype"),
+    [("png", "u1"), ("png", "u2"), ("tif", "u1"), ("tif", "u2"), ("tif", "i2"), ("tif", "f4"), ("npy", "f4")],
+)
 def test_depth_channels_and_alpha_come_back_exactly(ending, dtype, channels):
     values = np.random.default_rng(0).random((5, 7, channels)).squeeze()
     array = (values * 1.2 - 0.1 if dtype == "f4" else values * np.iinfo(dtype).max).astype(dtype)
-    layout = {"photometric": "rgb" if channels > 2 else "minisblack", "planarconfig": "contig" if channels > 1 else None}
+    layout = {
+        "photometric": "rgb" if channels > 2 else "minisblack",
+        "planarconfig": "contig" if channels > 1 else None,
+    }
     write, read = {
         "png": (imagecodecs.imwrite, imagecodecs.imread),
         "tif": (lambda path, array: tifffile.imwrite(path, array, **layout), tifffile.imread),
@@ -87,7 +93,9 @@ def test_the_output_displays_as_the_input_does(orientation, ending):
     assert np.array_equal(ImageOps.exif_transpose(Image.open("out.png")), shown)
 
 
-@pytest.mark.parametrize(("target", "deep"), [("a.png", False), ("a.png", True), ("a.jpg", False), ("a.tif", False), ("a.webp", False)])
+@pytest.mark.parametrize(
+    ("target", "deep"), [("a.png", False), ("a.png", True), ("a.jpg", False), ("a.tif", False), ("a.webp", False)]
+)
 def test_profile_resolution_and_exif_are_kept(target, deep):
     profile, exif = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes(), Image.Exif()
     exif[271] = "Maker"
@@ -132,7 +140,10 @@ def npy(array):
         (lambda path: os.truncate(save(path, photo(), format="JPEG"), 900), "truncated"),
         (lambda path: os.truncate(save(path, photo(), format="TIFF"), 2000), "truncated"),
         (lambda path: tifffile.imwrite(path, np.zeros((5, 8, 8), np.uint8)), "5 pages"),
-        (lambda path: save(path, photo(), format="GIF", save_all=True, append_images=[Image.new("RGB", (64, 64))]), "2 frames"),
+        (
+            lambda path: save(path, photo(), format="GIF", save_all=True, append_images=[Image.new("RGB", (64, 64))]),
+            "2 frames",
+        ),
         (npy(np.zeros((8, 8, 7))), "7 channels"),
         (npy(np.zeros(8)), "not H×W"),
         (npy(np.array([[0.0, np.inf]])), "NaN or infinity"),

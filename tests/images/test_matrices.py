@@ -33,7 +33,9 @@ def test_text_as_people_and_spreadsheets_write_it(content):
     assert np.array_equal(read_matrix("k.txt"), MATRIX)
 
 
-@pytest.mark.parametrize(("text", "cause"), [("1,2\n3", "line 2: 1 numbers"), ("a,b\n1,2", "line 1"), ("1,,2", "line 1"), ("", "no numbers")])
+@pytest.mark.parametrize(
+    ("text", "cause"), [("1,2\n3", "line 2: 1 numbers"), ("a,b\n1,2", "line 1"), ("1,,2", "line 1"), ("", "no numbers")]
+)
 def test_bad_text_names_the_line(text, cause):
     Path("k.csv").write_text(text)
     with pytest.raises(InputError, match=cause):

@@ -17,15 +17,21 @@ def test_value_and_gradient_equal_deepinvs():
     weights, x = load_weights("bundled"), (0.5 + 0.1 * random(3, 40, 48)).float()
     potential, theirs = Potential(FrozenNetwork(weights), 0.05), weights.network()
     assert potential.start(x, [whole(x)]) == pytest.approx(theirs.potential(x[None], 0.05).item(), rel=1e-4)
-    assert torch.allclose(potential.at(x, whole(x)).gradient(), theirs.potential_grad(x[None].clone(), 0.05)[0], atol=2e-5)
+    assert torch.allclose(
+        potential.at(x, whole(x)).gradient(), theirs.potential_grad(x[None].clone(), 0.05)[0], atol=2e-5
+    )
     assert torch.allclose(potential.denoise(x, [whole(x)]), theirs(x[None].clone(), 0.05)[0], atol=2e-5)
 
 
-@pytest.mark.parametrize(("gray_weights", "shape"), [(False, (3, 13, 21)), (False, (1, 9, 7)), (True, (3, 1, 1)), (True, (1, 16, 11))])
+@pytest.mark.parametrize(
+    ("gray_weights", "shape"), [(False, (3, 13, 21)), (False, (1, 9, 7)), (True, (3, 1, 1)), (True, (1, 16, 11))]
+)
 def test_the_gradient_equals_finite_differences(tiny, gray_weights, shape):
     potential, x, direction = exact(to_gray(tiny) if gray_weights else tiny), random(*shape), random(*shape, seed=1)
     above, below = (potential.start(x + sign * 1e-6 * direction, [whole(x)]) for sign in (1, -1))
-    assert (potential.at(x, whole(x)).gradient() * direction).sum().item() == pytest.approx((above - below) / 2e-6, rel=1e-6)
+    assert (potential.at(x, whole(x)).gradient() * direction).sum().item() == pytest.approx(
+        (above - below) / 2e-6, rel=1e-6
+    )
 
 
 @pytest.mark.parametrize("shape", [(3, 16, 320), (3, 333, 13)])
@@ -51,7 +57,10 @@ def test_a_halo_of_16_only_approximates(tiny):
 
 def test_bfloat16_stays_close():
     weights, x = load_weights("bundled"), (0.5 + 0.05 * random(3, 32, 32)).float()
-    full, half = (Potential(FrozenNetwork(weights, dtype=dtype), 0.05).at(x, whole(x)).gradient() for dtype in (torch.float32, torch.bfloat16))
+    full, half = (
+        Potential(FrozenNetwork(weights, dtype=dtype), 0.05).at(x, whole(x)).gradient()
+        for dtype in (torch.float32, torch.bfloat16)
+    )
     assert 0 < (half - full).norm() / full.norm() < 0.03
 
 

@@ -59,7 +59,9 @@ def test_official_weights_offline(monkeypatch):
         load_weights("official")
 
 
-@pytest.mark.parametrize("wrap", [dict, lambda state: {"state_dict": state, "hyper_parameters": argparse.Namespace(lr=1)}])
+@pytest.mark.parametrize(
+    "wrap", [dict, lambda state: {"state_dict": state, "hyper_parameters": argparse.Namespace(lr=1)}]
+)
 def test_checkpoints_of_other_programs(tiny, wrap):
     torch.save(wrap(dict(tiny.state)), "other.ckpt")
     loaded = load_weights("other.ckpt")
@@ -84,7 +86,10 @@ TAIL = "student_grad.model.m_tail.weight"
         (lambda path, state: (save_file(state, path), os.truncate(path, 9000)), "truncated"),
         (lambda path, state: torch.save([1], path), "no state dict"),
         (lambda path, state: torch.save({"a": torch.ones(1)}, path), "not a GS-DRUNet"),
-        (lambda path, state: torch.save({k: v for k, v in state.items() if "m_up2.0" not in k}, path), "m_up2.0.weight is missing"),
+        (
+            lambda path, state: torch.save({k: v for k, v in state.items() if "m_up2.0" not in k}, path),
+            "m_up2.0.weight is missing",
+        ),
         (lambda path, state: torch.save({**state, "extra": torch.ones(1)}, path), "extra is not part"),
         (lambda path, state: torch.save({**state, TAIL: state[TAIL] * torch.nan}, path), "NaN"),
         (lambda path, state: torch.save({"state_dict": state, "more": MakesAFolder()}, path), "pickled code"),

@@ -36,7 +36,9 @@ def quadratic(matrix, measured, x, block, linear, curvature):
     return (lambda d: gradient @ d + 0.5 * d @ hessian @ d), torch.linalg.solve(hessian, -gradient)
 
 
-@pytest.mark.parametrize("case", [{"scale": 1}, {"scale": 2}, {"scale": 4}, {"kernel": np.ones((1, 1)), "masked": True}])
+@pytest.mark.parametrize(
+    "case", [{"scale": 1}, {"scale": 2}, {"scale": 4}, {"kernel": np.ones((1, 1)), "masked": True}]
+)
 def test_closed_forms_equal_a_dense_solve_whatever_tau(case):
     data, matrix, measured, x = build(circular=True, **case)
     data.start(x, [])
@@ -45,7 +47,14 @@ def test_closed_forms_equal_a_dense_solve_whatever_tau(case):
     assert torch.allclose(step.flatten(), quadratic(matrix, measured, x, whole(x), linear, 0.07)[1])
 
 
-@given(st.integers(1, 2), st.booleans(), st.booleans(), st.booleans(), st.sampled_from([1e6, 1, 1e-3, 1e-8, 0]), st.integers(0, 99))
+@given(
+    st.integers(1, 2),
+    st.booleans(),
+    st.booleans(),
+    st.booleans(),
+    st.sampled_from([1e6, 1, 1e-3, 1e-8, 0]),
+    st.integers(0, 99),
+)
 def test_the_inexact_prox_meets_the_tau_inequality(scale, circular, masked, metric, tau, seed):
     data, matrix, measured, x = build(scale, circular, masked)
     data.start(x, [])
@@ -70,7 +79,10 @@ SIDES = random(1, 8, 12, seed=7).round().clamp(-1, 1).to(torch.int8)
 
 def one_sided(residual):
     sides = SIDES.flatten()
-    return 0.5 * torch.where(sides > 0, residual.clamp(max=0), torch.where(sides < 0, residual.clamp(min=0), residual)) ** 2
+    return (
+        0.5
+        * torch.where(sides > 0, residual.clamp(max=0), torch.where(sides < 0, residual.clamp(min=0), residual)) ** 2
+    )
 
 
 @pytest.mark.parametrize(
@@ -110,4 +122,6 @@ def test_the_prox_with_clipped_pixels_equals_scipys_minimum():
 
 
 def test_cauchy_change_is_finite_when_a_huge_outlier_is_fitted():
-    assert Cauchy(0.01).change(torch.tensor([[100.0]]), torch.tensor([[-100.0]])) == pytest.approx(-np.log(1e8), rel=1e-5)
+    assert Cauchy(0.01).change(torch.tensor([[100.0]]), torch.tensor([[-100.0]])) == pytest.approx(
+        -np.log(1e8), rel=1e-5
+    )

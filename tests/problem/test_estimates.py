@@ -7,8 +7,8 @@ from PIL import Image
 from scipy import ndimage
 
 from bpp.problem.blur_estimate import estimate_blur
-from bpp.problem.noise_estimate import estimate_noise
 from bpp.problem.kernels import named_kernel
+from bpp.problem.noise_estimate import estimate_noise
 from tests.helpers import camera, photo, random, save
 
 

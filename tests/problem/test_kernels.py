@@ -13,7 +13,9 @@ def covariance(kernel):
 
 def test_gaussian_is_scipys():
     impulse = np.pad([[1.0]], 12)
-    assert np.allclose(np.pad(named_kernel("gaussian:1.6"), 4), ndimage.gaussian_filter(impulse, 1.6, radius=12), atol=1e-7)
+    assert np.allclose(
+        np.pad(named_kernel("gaussian:1.6"), 4), ndimage.gaussian_filter(impulse, 1.6, radius=12), atol=1e-7
+    )
 
 
 @pytest.mark.parametrize(("spec", "variance"), [("gaussian:3,1,30", 9), ("motion:21,30", 21**2 / 12)])
@@ -29,7 +31,20 @@ def test_disk_box_and_straight_motion():
     assert np.allclose(named_kernel("motion:5,0")[2], 0.2)
 
 
-@pytest.mark.parametrize("spec", ["gaussian", "gaussian:1,2", "gaussian:-1", "gaussian:nan", "gaussian:1e9", "box:2.5", "box:1e9", "disk:0", "motion:999,0"])
+@pytest.mark.parametrize(
+    "spec",
+    [
+        "gaussian",
+        "gaussian:1,2",
+        "gaussian:-1",
+        "gaussian:nan",
+        "gaussian:1e9",
+        "box:2.5",
+        "box:1e9",
+        "disk:0",
+        "motion:999,0",
+    ],
+)
 def test_bad_names_are_refused(spec):
     with pytest.raises(InputError, match=spec):
         named_kernel(spec)
@@ -37,7 +52,13 @@ def test_bad_names_are_refused(spec):
 
 @pytest.mark.parametrize(
     ("values", "cause"),
-    [([[1, -1]], "sums to 0"), ([[0.0]], "sums to 0"), ([[np.nan, 1]], "NaN"), (np.ones((256, 1)), "255"), (np.ones((2, 2, 2)), "matrix")],
+    [
+        ([[1, -1]], "sums to 0"),
+        ([[0.0]], "sums to 0"),
+        ([[np.nan, 1]], "NaN"),
+        (np.ones((256, 1)), "255"),
+        (np.ones((2, 2, 2)), "matrix"),
+    ],
 )
 def test_bad_matrices_are_refused(values, cause):
     with pytest.raises(InputError, match=cause):

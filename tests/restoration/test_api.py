@@ -26,7 +26,9 @@ def quick(tiny_file):
 def passes(monkeypatch):
     """The shape of each input of the network, and whether gradients were on."""
     seen, forward = [], DRUNet.forward_unet
-    monkeypatch.setattr(DRUNet, "forward_unet", lambda self, x: seen.append((x.shape[2:], torch.is_grad_enabled())) or forward(self, x))
+    monkeypatch.setattr(
+        DRUNet, "forward_unet", lambda self, x: seen.append((x.shape[2:], torch.is_grad_enabled())) or forward(self, x)
+    )
     return seen
 
 
@@ -35,15 +37,34 @@ def test_every_public_name_exists():
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (7, 9), (33, 70), (97, 131)])
-@pytest.mark.parametrize("options", [{"kernel": "auto", "noise_level": "auto"}, {"blocks": 50}, {"boundary": "circular", "blocks": "3x2"}, {"task": "sr", "scale": 3}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"kernel": "auto", "noise_level": "auto"},
+        {"blocks": 50},
+        {"boundary": "circular", "blocks": "3x2"},
+        {"task": "sr", "scale": 3},
+    ],
+)
 def test_any_size(quick, shape, options):
     scale = options.get("scale", 1)
-    assert bpp.restore(photo(*shape), quick, max_sweeps=1, **options).image.shape == (shape[0] * scale, shape[1] * scale, 3)
+    assert bpp.restore(photo(*shape), quick, max_sweeps=1, **options).image.shape == (
+        shape[0] * scale,
+        shape[1] * scale,
+        3,
+    )
 
 
 @pytest.mark.parametrize(
     "image",
-    [np.zeros((9, 8)), np.ones((9, 8, 1), np.uint16), np.ones((9, 8, 4), np.uint8), torch.ones(9, 8), torch.ones(3, 9, 8).double(), torch.ones(1, 1, 9, 8).byte()],
+    [
+        np.zeros((9, 8)),
+        np.ones((9, 8, 1), np.uint16),
+        np.ones((9, 8, 4), np.uint8),
+        torch.ones(9, 8),
+        torch.ones(3, 9, 8).double(),
+        torch.ones(1, 1, 9, 8).byte(),
+    ],
 )
 def test_the_result_is_of_the_inputs_kind(quick, image):
     result = bpp.restore(image, quick).image
@@ -73,7 +94,22 @@ def test_a_default_trainer_predicts_the_same(quick):
 
 def test_the_network_sees_only_padded_blocks(cli, passes, tiny_file):
     np.save("in.npy", photo(128, 128) / 255)
-    assert cli("--image", "in.npy", "--simulate", "--boundary", "circular", "--blocks", 4, "--weights", tiny_file, "--max-sweeps", 2).status == 0
+    assert (
+        cli(
+            "--image",
+            "in.npy",
+            "--simulate",
+            "--boundary",
+            "circular",
+            "--blocks",
+            4,
+            "--weights",
+            tiny_file,
+            "--max-sweeps",
+            2,
+        ).status
+        == 0
+    )
     assert {tuple(shape) for shape, _ in passes} == {(80, 80)}
     assert sum(grad for _, grad in passes) == 4 * (2 + 1), "one gradient for each update, and the final denoising"
 
@@ -133,5 +169,9 @@ def test_tiled_metrics_equal_whole_ones():
     clean = random(3, 700, 300).float().sigmoid()
     picture = clean + 0.2 * random(3, 700, 300, seed=1).float()
     clipped = picture.clamp(0, 1)
-    assert psnr(picture, clean) == pytest.approx(peak_signal_noise_ratio(clean.numpy(), clipped.numpy(), data_range=1), abs=1e-4)
-    assert ssim(picture, clean) == pytest.approx(structural_similarity_index_measure(clipped[None], clean[None], data_range=1.0).item(), abs=1e-5)
+    assert psnr(picture, clean) == pytest.approx(
+        peak_signal_noise_ratio(clean.numpy(), clipped.numpy(), data_range=1), abs=1e-4
+    )
+    assert ssim(picture, clean) == pytest.approx(
+        structural_similarity_index_measure(clipped[None], clean[None], data_range=1.0).item(), abs=1e-5
+    )

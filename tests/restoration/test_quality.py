@@ -16,7 +16,9 @@ L_SHAPE[:, 0] = L_SHAPE[-1] = 1 / 13
 
 
 @pytest.mark.parametrize("kernel", [named_kernel("gaussian:1.6"), L_SHAPE], ids=["gaussian", "even L"])
-@pytest.mark.parametrize("options", [{}, {"blocks": 4, "method": "fb-bb-i-vm", "max_sweeps": 8}, {"method": "gd-bb", "max_sweeps": 15}])
+@pytest.mark.parametrize(
+    "options", [{}, {"blocks": 4, "method": "fb-bb-i-vm", "max_sweeps": 8}, {"method": "gd-bb", "max_sweeps": 15}]
+)
 def test_a_real_border_is_restored(kernel, options):
     blurred, clean = camera(photo(96, 96), kernel, 0.01)
     assert psnr(bpp.restore(blurred, kernel=kernel, **options).image, clean) > psnr(blurred, clean) + 2
@@ -24,7 +26,10 @@ def test_a_real_border_is_restored(kernel, options):
 
 def test_long_runs_do_not_drift():
     blurred, clean = camera(photo(96, 96), L_SHAPE, 0.01)
-    short, long = (psnr(bpp.restore(blurred, kernel=L_SHAPE, **options).image, clean) for options in ({}, {"max_sweeps": 100, "tol": 0}))
+    short, long = (
+        psnr(bpp.restore(blurred, kernel=L_SHAPE, **options).image, clean)
+        for options in ({}, {"max_sweeps": 100, "tol": 0})
+    )
     assert long > short - 0.5
 
 
@@ -33,7 +38,10 @@ def test_clipped_highlights_do_not_ring():
     scene[44:50, 44:50] = 255 * 4
     blurred, _ = camera(scene, L_SHAPE, 0.003)
     away = ndimage.maximum_filter(scene, 5)[16:-16, 16:-16] == 70
-    errors = [np.abs(bpp.restore(blurred, kernel=L_SHAPE, clipped=clipped).image[away] - 70.0).mean() for clipped in (None, False)]
+    errors = [
+        np.abs(bpp.restore(blurred, kernel=L_SHAPE, clipped=clipped).image[away] - 70.0).mean()
+        for clipped in (None, False)
+    ]
     assert errors[0] < errors[1] / 2
 
 
@@ -68,7 +76,10 @@ def test_super_resolution_beats_lanczos():
 
 def test_inpainting_ignores_what_is_under_the_mask():
     missing = np.random.default_rng(0).random((64, 64)) < 0.5
-    black, white = (bpp.restore(np.where(missing[..., None], fill, photo()), task="inpaint", mask=missing).image for fill in (0, 255))
+    black, white = (
+        bpp.restore(np.where(missing[..., None], fill, photo()), task="inpaint", mask=missing).image
+        for fill in (0, 255)
+    )
     assert np.array_equal(black, white)
     assert psnr(black, photo()) > 29
 
@@ -95,7 +106,9 @@ def test_layouts_agree_in_whole_picture_f_and_the_report_is_close():
     for blocks in (1, 4, "3x5"):
         options = {"simulate": True, "boundary": "circular", "max_sweeps": 25, "tol": 0, "final_denoise": False}
         result = bpp.restore(clean, blocks=blocks, **options)
-        residual = ndimage.convolve(result.image, named_kernel("gaussian:1.6")[None], mode="wrap") - result.degraded.numpy()
+        residual = (
+            ndimage.convolve(result.image, named_kernel("gaussian:1.6")[None], mode="wrap") - result.degraded.numpy()
+        )
         prior = network.potential(result.image[None], result.settings["sigma"]).item()
         values.append(0.5 * (residual**2).sum() + result.settings["rho"] * prior)
         assert result.objective[-1] == pytest.approx(values[-1], rel=2e-3)

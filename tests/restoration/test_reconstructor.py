@@ -33,7 +33,8 @@ def test_the_result_explains_the_measurements(name):
     y = physics(CLEAN)
     restored = bpp.BlockPHILAReconstructor()(y, physics)
     assert restored.shape == CLEAN.shape
-    assert (physics.A(restored) - y).std() < 0.012
+    iterate = bpp.BlockPHILAReconstructor(final_denoise=False)(y, physics)
+    assert (physics.A(iterate) - y).std() < 0.006
     assert psnr(restored, CLEAN) > (19 if name == "uneven" else 25)
 
 

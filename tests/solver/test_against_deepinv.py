@@ -33,7 +33,13 @@ class Setting:
     def pgd(self, iterations, steplength):
         prior = deepinv.optim.RED(self.theirs)  # its gradient is x − D(x) = ∇g
         model = deepinv.optim.PGD(
-            deepinv.optim.L2(), prior, lambda_reg=RHO, stepsize=steplength, g_param=SIGMA, max_iter=iterations, g_first=True
+            deepinv.optim.L2(),
+            prior,
+            lambda_reg=RHO,
+            stepsize=steplength,
+            g_param=SIGMA,
+            max_iter=iterations,
+            g_first=True,
         )
         return model(self.y, self.physics, init=self.start[None].clone())[0]
 
@@ -79,7 +85,9 @@ def test_bcred_takes_the_red_step_on_one_block():
     assert torch.equal(solver.x[..., 16:], x[..., 16:])
 
 
-@pytest.mark.parametrize(("method", "name", "network"), [("dpir", "drunet", deepinv.models.DRUNet), ("bcred", "dncnn", deepinv.models.DnCNN)])
+@pytest.mark.parametrize(
+    ("method", "name", "network"), [("dpir", "drunet", deepinv.models.DRUNet), ("bcred", "dncnn", deepinv.models.DnCNN)]
+)
 def test_baselines_take_their_own_denoisers(method, name, network):
     torch.save(network(pretrained=None).state_dict(), "own.pth")
     options = {"simulate": True, "method": method, "max_sweeps": 2}

@@ -100,7 +100,9 @@ def test_with_the_exact_halo_the_networks_merit_never_rises(tiny, method):
     prior = Potential(network, 0.1, 0.5, halo_pixels("exact", tiny.architecture))
     settings = SolverSettings(method=method, steplength=2.0, max_sweeps=4, tol=0)
     start = random(3, *operator.canvas)
-    solver = BlockPHILA(start, DataTerm(operator, measured, Squares()), prior, partition(start.shape, 1, 4, 8), settings)
+    solver = BlockPHILA(
+        start, DataTerm(operator, measured, Squares()), prior, partition(start.shape, 1, 4, 8), settings
+    )
     assert np.diff(merits(solver, objective, 1e-4 if "-i" in method else 0.0)).max() < 0
 
 
@@ -116,7 +118,9 @@ def test_a_hopeless_line_search_stalls_without_moving(method, lie):
 def test_step_6_takes_the_full_step_when_it_is_better():
     # For x²/2 and α = 1.2 the full step fails the test with ϑ = 0.9 and half of it passes, yet it is the lower.
     half = Function(lambda x: x.square().sum() / 4)
-    solver = BlockPHILA(torch.ones(1, 1, 1), half, half, settings=SolverSettings(method="gd-c", steplength=1.2, theta=0.9))
+    solver = BlockPHILA(
+        torch.ones(1, 1, 1), half, half, settings=SolverSettings(method="gd-c", steplength=1.2, theta=0.9)
+    )
     assert next(iter(solver)).backtracks == 1
     assert solver.x.item() == pytest.approx(-0.2)
 
@@ -151,7 +155,10 @@ def test_one_block_passes_through_the_network_once_a_sweep(tiny, monkeypatch):
     network, measured, calls = FrozenNetwork(tiny), random(3, 16, 16).float(), []
     residual = network.residual
     monkeypatch.setattr(network, "residual", lambda *args: calls.append(1) or residual(*args))
-    data, prior = DataTerm(Operator(KERNEL, measured.shape, circular=True), measured, Squares()), Potential(network, 0.1, 0.1)
+    data, prior = (
+        DataTerm(Operator(KERNEL, measured.shape, circular=True), measured, Squares()),
+        Potential(network, 0.1, 0.1),
+    )
     solver = BlockPHILA(measured, data, prior, settings=SolverSettings(max_sweeps=5, tol=0))
     backtracks = sum(step.backtracks for step in solver)
     prior.denoise(solver.x, [whole(measured)])

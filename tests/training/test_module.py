@@ -54,7 +54,9 @@ def test_crops_depend_on_the_process_and_the_step_alone_and_few_files_stay_decod
 
 def fit(module, steps):
     save(Path("in/a.png"), photo())
-    trainer = lightning.Trainer(max_steps=steps, logger=False, enable_checkpointing=False, limit_val_batches=0, enable_progress_bar=False)
+    trainer = lightning.Trainer(
+        max_steps=steps, logger=False, enable_checkpointing=False, limit_val_batches=0, enable_progress_bar=False
+    )
     trainer.fit(module, bpp.CropDataModule("in", crop_size=32))
 
 
@@ -63,7 +65,9 @@ def test_training_from_scratch_learns_to_denoise():
     for steps in (0, 60):
         fit(module, steps)
         module.export("w.safetensors")
-        scores.append(bpp.restore(photo(top=200), task="denoise", simulate=True, noise_level=0.1, weights="w.safetensors").psnr)
+        scores.append(
+            bpp.restore(photo(top=200), task="denoise", simulate=True, noise_level=0.1, weights="w.safetensors").psnr
+        )
     assert scores[1] > max(scores[0], 20) + 3
 
 
@@ -73,4 +77,6 @@ def test_a_loss_that_is_not_finite_never_reaches_the_weights(tiny_file, monkeypa
     module = bpp.GSDenoiserModule(str(tiny_file))
     with pytest.raises(bpp.InputError, match="not finite for 20 steps"):
         fit(module, 30)
-    assert all(torch.equal(module.network.state_dict()[key], value) for key, value in load_weights(tiny_file).state.items())
+    assert all(
+        torch.equal(module.network.state_dict()[key], value) for key, value in load_weights(tiny_file).state.items()
+    )
