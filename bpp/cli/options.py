@@ -35,7 +35,7 @@ _KINDS: dict[str, tuple[Callable[[str], Any], str]] = {
     "BOOL": (_boolean, "true or false"),
 }
 
-# For each group: name, placeholder and help. The placeholders in `_KINDS` are converted here; `Settings` reads the rest.
+# For each group: name, placeholder and help. Placeholders in `_KINDS` are converted here; `Settings` reads the rest.
 _GROUPS: dict[str, list[tuple[str, str, str]]] = {
     "files": [
         ("image", "PATH", "pictures or folders to restore; sample:NAME is a photo inside scikit-image"),
@@ -161,7 +161,7 @@ def _read_config(name: str) -> dict[str, Any]:
     """Every value is read as the text that its flag would take, so `1e-5` and `box:3` mean the same in both."""
     path = find_config(name)
     try:
-        content = yaml.load(read_text(path), yaml.BaseLoader) or {}
+        content = yaml.load(read_text(path), yaml.BaseLoader)
     except yaml.YAMLError as error:
         raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from error
     require(isinstance(content, dict), f"{path} must hold lines of the form key: value")

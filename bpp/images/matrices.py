@@ -12,6 +12,10 @@ from bpp._errors import InputError, first_line, require
 from bpp._files import read_text
 from bpp.images.sources import NPY_SIGNATURE, looks_like_picture
 
+_COMMENT = re.compile(
+    r"(?<!#)#(?![A-ZÀ-Ü/0]+[!?]|N/[AD]|NV|##+(?:[,;\t]|$)).*"
+)  # a spreadsheet's #DIV/0! is no comment
+
 
 def read_matrix(spec: str) -> NDArray[Any]:
     """Read `FILE`, or `FILE:INDEX` for one of several matrices, counted from 0."""
@@ -73,7 +77,7 @@ def _read_hdf5(path: Path) -> list[NDArray[Any]]:
 
 
 def _parse(text: str, path: Path) -> NDArray[np.float64]:
-    lines = [(number, line.partition("#")[0].strip()) for number, line in enumerate(text.splitlines(), start=1)]
+    lines = [(number, _COMMENT.sub("", line).strip()) for number, line in enumerate(text.splitlines(), start=1)]
     lines = [(number, line) for number, line in lines if line.strip(",; \t") and not line.lower().startswith("sep=")]
     body = "\n".join(line for _, line in lines)
     # A comma is a decimal mark if something else parts the numbers, or if quotes enclose it.

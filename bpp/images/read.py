@@ -141,6 +141,14 @@ def _cmyk_to_rgb(image: Image.Image, profile: bytes | None) -> Image.Image:
     return image.convert("RGB")
 
 
+def _inks_to_rgb(inks: NDArray[Any], profile: bytes | None) -> NDArray[Any]:
+    require(inks.shape[2:] == (4,) and inks.dtype.kind == "u", "its inks are not plain CMYK; convert it to RGB")
+    if inks.dtype == np.uint8:
+        return np.asarray(_cmyk_to_rgb(Image.frombytes("CMYK", inks.shape[1::-1], inks.tobytes()), profile))
+    paper = ~inks  # Pillow has no deeper CMYK, so the profile is not applied
+    return np.rint(paper[..., :3] * (paper[..., 3:] / np.iinfo(inks.dtype).max)).astype(inks.dtype)
+
+
 def _read_tiff(path: Path) -> Picture:
     kinds = tifffile.PHOTOMETRIC
     with tifffile.TiffFile(path) as tiff:
@@ -155,9 +163,7 @@ def _read_tiff(path: Path) -> Picture:
         if page.photometric == kinds.PALETTE and page.colormap is not None:
             array = (page.colormap.T[array.astype(np.intp)] >> (8 if page.colormap.max() > 255 else 0)).astype(np.uint8)
         elif page.photometric == kinds.SEPARATED:
-            require(array.shape[2:] == (4,) and array.dtype == np.uint8, "only 8-bit CMYK is read; convert it to RGB")
-            cmyk = Image.frombytes("CMYK", array.shape[1::-1], array.tobytes())
-            array, profile = np.asarray(_cmyk_to_rgb(cmyk, profile)), None
+            array, profile = _inks_to_rgb(array, profile), None
         else:
             jpeg = page.compression == tifffile.COMPRESSION.JPEG
             known = page.photometric in (kinds.MINISWHITE, kinds.MINISBLACK, kinds.RGB) or jpeg

@@ -116,7 +116,8 @@ class Settings(Constants):
             return spec, kernels.normalised(read_matrix(spec))
         except InputError as error:
             hint = f"; the kernels by name are auto, {kernels.FORMS}" if "no such file" in str(error) else ""
-            raise InputError(f"kernel {spec}: {str(error).removeprefix(f'{spec}: ')}{hint}") from error
+            named = str(error).startswith(spec.rpartition(":")[0] or spec)
+            raise InputError(f"kernel {error}{hint}" if named else f"kernel {spec}: {error}") from error
 
 
 def parse_fraction(name: str, value: Any) -> float:
@@ -165,7 +166,7 @@ _PARSERS: dict[str, Any] = {
     "kernel": _path_or_array,
     "mask": _path_or_array,
     "weights": fspath,
-    "method": lambda value: str(value).lower(),
+    **dict.fromkeys(("task", "boundary", "noise", "method"), lambda value: str(value).lower()),
     "precision": lambda value: str(value).lower().removesuffix("-mixed").removesuffix("-true"),
     "noise_level": lambda value: "auto" if str(value).lower() == "auto" else parse_fraction("noise_level", value),
     "sigma": lambda value: parse_fraction("sigma", value),

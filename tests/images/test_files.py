@@ -75,6 +75,13 @@ def test_formats_are_read_by_content(mode, options):
     assert (picture.compression_noise > 0) == (options["format"] in ("JPEG", "WEBP"))
 
 
+def test_deep_cmyk_keeps_its_depth():
+    inks = np.dstack([photo(), photo()[..., 0] // 2])
+    tifffile.imwrite("deep.tif", inks.astype(np.uint16) * 257, photometric="separated")
+    expected = Image.frombytes("CMYK", (64, 64), inks.tobytes()).convert("RGB")
+    assert np.abs(read_picture(Path("deep.tif")).pixels / 257 - expected).max() <= 1
+
+
 def test_planar_and_white_is_zero_tiff():
     tifffile.imwrite("planar.tif", photo().transpose(2, 0, 1), photometric="rgb", planarconfig="separate")
     assert np.array_equal(read_picture(Path("planar.tif")).pixels, photo())

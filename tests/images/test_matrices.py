@@ -34,7 +34,14 @@ def test_text_as_people_and_spreadsheets_write_it(content):
 
 
 @pytest.mark.parametrize(
-    ("text", "cause"), [("1,2\n3", "line 2: 1 numbers"), ("a,b\n1,2", "line 1"), ("1,,2", "line 1"), ("", "no numbers")]
+    ("text", "cause"),
+    [
+        ("1,2\n3", "line 2: 1 numbers"),
+        ("a,b\n1,2", "line 1"),
+        ("1,,2", "line 1"),
+        ("#DIV/0!,1\n1,2", "line 1"),
+        ("", "no numbers"),
+    ],
 )
 def test_bad_text_names_the_line(text, cause):
     Path("k.csv").write_text(text)

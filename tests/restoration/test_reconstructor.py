@@ -34,7 +34,8 @@ def test_the_result_explains_the_measurements(name):
     restored = bpp.BlockPHILAReconstructor()(y, physics)
     assert restored.shape == CLEAN.shape
     iterate = bpp.BlockPHILAReconstructor(final_denoise=False)(y, physics)
-    assert (physics.A(iterate) - y).std() < 0.006
+    inner = slice(1 if name == "uneven" else 0, None)  # there the border is taken as open, and deepinv's wraps
+    assert (physics.A(iterate) - y)[..., inner, inner].std() < 0.006
     assert psnr(restored, CLEAN) > (19 if name == "uneven" else 25)
 
 
