@@ -9,7 +9,6 @@ from typing import Any
 from jsonargparse import Namespace
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
-from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from bpp._errors import InputError, first_line, require
@@ -17,8 +16,9 @@ from bpp._files import find_config, new_folder, require_writable
 from bpp._interrupt import Interrupt
 from bpp.cli.common import CONFIG_VERSION, quieten_libraries, require_config_version, run
 from bpp.prior.weights import read_checkpoint
-from bpp.training.callbacks import CHECKPOINT, CONFIG, WEIGHTS, CleanStop, RunFolder, StepBar
+from bpp.training.callbacks import CHECKPOINT, CONFIG, WEIGHTS, CleanStop, RunFolder
 from bpp.training.data import CropDataModule
+from bpp.training.display import StepBar, StepLogger
 from bpp.training.module import GSDenoiserModule
 
 _DEFAULT_STEPS = 150
@@ -111,7 +111,7 @@ def _train() -> int:
             print(f"The run is already at step {step}. To go on, raise --trainer.max_steps.")
             return 0
     if config.trainer.logger in (None, True):
-        trainer.logger = TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
+        trainer.logger = StepLogger(folder)
 
     saver = RunFolder(folder, cli.config_text, cli.recipe, config.resume)
     with Interrupt() as interrupt:

@@ -6,11 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from lightning import Callback, Trainer
-from lightning.pytorch.callbacks import ProgressBar
 
 from bpp._files import atomic, new_folder
 from bpp._interrupt import Interrupt
-from bpp._terminal import progress_bar
 from bpp.training.validation import SCORE
 
 CHECKPOINT, WEIGHTS, CONFIG = "last.ckpt", "weights.safetensors", "config.yaml"
@@ -81,36 +79,3 @@ class CleanStop(Callback):
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         self._interrupt.listen()  # after Lightning has set its own handler for SIGTERM
-
-
-class StepBar(ProgressBar):
-    """A bar over steps. Lightning's own counts epochs, and the stream of crops has none."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._bar = progress_bar("steps")
-
-    def disable(self) -> None:
-        self._bar.disable = True
-
-    def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        steps = trainer.max_steps if trainer.max_steps > 0 else None
-        self._task = self._bar.add_task("training", total=steps, completed=trainer.global_step)
-        self._bar.start()
-
-    def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, *args: Any) -> None:
-        self._bar.update(self._task, completed=trainer.global_step)
-
-    def on_train_end(self, *args: Any) -> None:
-        if self._bar.live.is_started:
-            self._bar.stop()
-
-    def on_exception(self, *args: Any) -> None:
-        self.on_train_end()
-
-    def print(self, *args: Any, **kwargs: Any) -> None:
-        print(*args, **kwargs, flush=True)
-
-    @property
-    def is_enabled(self) -> bool:
-        return True

@@ -1,0 +1,55 @@
+"""Showing a run in steps. Lightning's own bar and logger count epochs, and the stream of crops has none."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from lightning import Trainer
+from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from bpp._terminal import progress_bar
+
+
+class StepLogger(TensorBoardLogger):
+    """Writes straight into the run's folder."""
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__(folder, name="", version="", default_hp_metric=False)
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        super().log_metrics({name: value for name, value in metrics.items() if name != "epoch"}, step)
+
+    def save(self) -> None:
+        """`config.yaml` holds the options, so there is no `hparams.yaml`."""
+
+
+class StepBar(ProgressBar):
+    def __init__(self) -> None:
+        super().__init__()
+        self._bar = progress_bar("steps")
+
+    def disable(self) -> None:
+        self._bar.disable = True
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        steps = trainer.max_steps if trainer.max_steps > 0 else None
+        self._task = self._bar.add_task("training", total=steps, completed=trainer.global_step)
+        self._bar.start()
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, *args: Any) -> None:
+        self._bar.update(self._task, completed=trainer.global_step)
+
+    def on_train_end(self, *args: Any) -> None:
+        if self._bar.live.is_started:
+            self._bar.stop()
+
+    def on_exception(self, *args: Any) -> None:
+        self.on_train_end()
+
+    def print(self, *args: Any, **kwargs: Any) -> None:
+        print(*args, **kwargs, flush=True)
+
+    @property
+    def is_enabled(self) -> bool:
+        return True

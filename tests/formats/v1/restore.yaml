@@ -1,0 +1,13 @@
+version: 1
+image: in
+output: out
+weights: run/weights.safetensors
+kernel: gaussian:1
+noise_level: 0.03
+sigma: 0.05
+rho: 0.1
+method: fb-bb-i-vm
+blocks: 2
+max_sweeps: 3
+tol: 0
+log_dir: none

@@ -1,0 +1,38 @@
+"""Files that released versions wrote. They must keep opening, so they are never regenerated."""
+
+import json
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+
+from bpp.cli import train
+from bpp.prior.architecture import Architecture
+from bpp.prior.weights import load_weights
+from tests.helpers import ROOT
+
+
+@pytest.fixture(autouse=True)
+def _version_1():
+    shutil.copytree(ROOT / "tests" / "formats" / "v1", Path(), dirs_exist_ok=True)
+
+
+@pytest.mark.parametrize("name", ["weights.safetensors", "last.ckpt"])
+def test_weights(name):
+    weights = load_weights(f"run/{name}")
+    assert (weights.architecture, weights.tuning) == (Architecture(3, (4, 4, 4, 4), 1), "compact")
+
+
+def test_a_training_run_resumes(monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["train.py", "--output", "run", "--resume", "--trainer.max_steps", "3"])
+    assert train.main() == 0
+    assert load_weights("run/last.ckpt").recipe["step"] == 3
+
+
+def test_a_config_an_interrupted_restoration_and_a_report(cli):
+    (earlier,) = (entry for entry in json.loads(Path("report.json").read_text())["images"] if not entry["error"])
+    kept, resumed = cli("--config", "restore.yaml", "--resume").images
+    assert kept == earlier
+    assert (resumed["status"], resumed["iterations"]) == ("max_sweeps", 6)
+    assert not Path("out/b.png.resume").exists()
