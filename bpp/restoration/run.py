@@ -106,10 +106,10 @@ class Run:
         steplength = 1 / rho if problem.noise == "gaussian" else 6 * unit
         sweeps = defaults.max_sweeps
         if settings.method and settings.method != defaults.method:
-            sweeps = {"dpir": 8, "bcred": 200}.get(method, max(sweeps, 100))
+            sweeps = 200 if method == "bcred" else max(sweeps, 100)
+        sweeps = sweeps if settings.max_sweeps is None else settings.max_sweeps
         # One flat colour is its own restoration, and the network would only add its own small errors.
         flat = torch.equal(problem.measured.amin((1, 2)), problem.measured.amax((1, 2)))
-        sweeps = 0 if flat else sweeps
         if method == "bcred":
             steplength = 1 / (problem.loss.curvature + 2 * rho)
         return {
@@ -118,7 +118,7 @@ class Run:
             "rho": rho,
             "alpha_unit": unit,
             "steplength": settings.steplength or steplength,
-            "max_sweeps": sweeps if settings.max_sweeps is None or method == "dpir" else settings.max_sweeps,
+            "max_sweeps": 8 if method == "dpir" else 0 if flat else sweeps,
             "tol": defaults.tol if settings.tol is None else settings.tol,
             # DPIR ends on its denoiser, and a plain denoiser stands in for the GS one altogether.
             "final_denoise": settings.final_denoise and method != "dpir" and settings.denoiser == "gs" and not flat,
