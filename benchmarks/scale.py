@@ -17,7 +17,7 @@ from benchmarks.common import as_file, load, parser, table
 
 def main() -> None:
     options = parser(__doc__)
-    options.add_argument("--max-sweeps", default="12")
+    options.add_argument("--max-sweeps", default="14")
     args = options.parse_args()
     clean = next(iter(load(args.data).values()))
     tile = as_file(ndimage.gaussian_filter(clean, (0, 1.6, 1.6)), 0.01).pixels
