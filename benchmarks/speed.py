@@ -187,13 +187,15 @@ class SweepMeter(Observer):
 def against_whole_trials(picture: Array, settings: Settings, side: int, repeats: int) -> str:
     large = centre(np.pad(picture, ((0, 0), (0, side), (0, side)), mode="symmetric"), side)
     rows: list[list[Any]] = []
-    for name, prior, boundary in (
-        ("whole-picture trials", WholeTrials, "circular"),
-        ("local trials", potential.Potential, "circular"),
-        ("local trials, open border", potential.Potential, "open"),
+    for name, prior, boundary, precision in (
+        ("whole-picture trials", WholeTrials, "circular", "32"),
+        ("local trials", potential.Potential, "circular", "32"),
+        ("local trials, open border", potential.Potential, "open", "32"),
+        ("local trials, `--precision bf16`", potential.Potential, "circular", "bf16"),
     ):
         meters = [SweepMeter() for _ in range(1 if prior is WholeTrials else repeats)]
         options: dict[str, Any] = {"simulate": True, "blocks": 16, "boundary": boundary, "final_denoise": False}
+        options["precision"] = precision
         with patch.object(run, "Potential", prior):
             results = [restore(large, None, settings, [meter], max_sweeps=1, **options) for meter in meters]
             peak = peak_tensor_bytes(lambda: _first_update(large, settings, options))  # noqa: B023

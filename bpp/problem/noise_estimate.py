@@ -22,11 +22,17 @@ _TYPICAL_COMPRESSION = 0.006
 
 
 def estimate_noise(
-    picture: Tensor, noise: str, blur: Kernel | None = None, seen: Tensor | None = None, compression: float = 0.0
+    picture: Tensor,
+    noise: str,
+    blur: Kernel | None = None,
+    seen: Tensor | None = None,
+    compression: float = 0.0,
+    noisy: bool = False,
 ) -> float:
     """The standard deviation of Gaussian noise or the scale of Cauchy noise; 0 if nothing can be measured.
 
     `blur` is the picture's kernel if that is known. `compression` is the error that a lossy file states.
+    In a sharp colour picture, fine grain that is the same in all channels counts as texture, unless it is `noisy`.
     """
     if min(picture.shape[1:]) < _SIDE:
         return 0.0
@@ -55,10 +61,11 @@ def estimate_noise(
         blur = named_kernel(estimate_blur(picture, math.sqrt(highest)))
     # Noise is level across these two bands, and the texture of a sharp picture about halves.
     variance, most = max(0.0, 2 * highest - high), min(highest, (high + highest) / 2)
+    blurred = blur is not None and blur.size > 1
     if np.ptp(patches, axis=1).any():  # colour differences have the same noise, if it is white, and little texture
         chroma = (patches[:, 0] - 2 * patches[:, 1] + patches[:, 2]) / math.sqrt(6)
-        variance = max(variance, *_band_powers(chroma, (6, 14), share=2))
-    elif blur is not None and blur.size > 1:
+        variance = max(variance if blurred or noisy else 0.0, *_band_powers(chroma, (6, 14), share=2))
+    elif blurred:
         variance = most
     variance = min(variance, most)
     if blur is not None and seen is None:

@@ -79,9 +79,8 @@ def assemble(request: Request, settings: Settings, device: torch.device) -> Asse
     estimated = []
     if not isinstance(level, float):
         blur = kernel if settings.task == "deblur" and not settings._estimates_blur else None
-        level = estimate_noise(
-            picture, settings.noise, blur, seen, 0.0 if settings.simulate else request.compression_noise
-        )
+        compression = 0.0 if settings.simulate else request.compression_noise
+        level = estimate_noise(picture, settings.noise, blur, seen, compression, noisy=settings.task == "denoise")
         level = round(min(level, 0.5), 4)  # as it is printed, so that pasting it back gives the same picture
         estimated.append("noise_level")
     if settings._estimates_blur:

@@ -73,8 +73,8 @@ class Method(ABC):
         return [step.objective for step in (self.first, *ends) if step and step.objective is not None]
 
     def _forget(self) -> None:
-        """Free what the blocks remember of their last visits. Iterating on would restart the inertia."""
-        self._memory = [{} for _ in self.blocks]
+        """Free the blocks' memory and the data term's residual, once the run is over."""
+        del self._memory, self._data
 
     def _snapshot(self) -> dict[str, Tensor]:
         """The tensors that, with `history`, let a run go on."""
