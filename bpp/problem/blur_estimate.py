@@ -8,8 +8,8 @@ from torch import Tensor
 
 from bpp.problem.sampling import Array, power_spectrum, spectrum_side
 
-_SHARP = 0.6
-"""Below this standard deviation a picture counts as sharp: sharp photos measure up to about 0.55 px."""
+_SHARP = 0.7
+"""Below this standard deviation a picture counts as sharp: sharp photos measure up to about 0.6 px."""
 
 
 def estimate_blur(picture: Tensor, noise_level: float) -> str:
