@@ -53,6 +53,8 @@ def _compact(case: Difficulty) -> Defaults:
     sigma = level + hardness * (floor + (1.1 if case.task == "sr" else 0.8) * level - level)
     # Where the operator keeps many frequencies weakly (camera shake), too low a ϱ lets their noise through.
     weight = 0.15 + hardness * (0.2 - 0.15 * min(1.0, max(0.0, (case.lost - 0.55) / 0.3)))
+    # With no blur at all the final denoising does best alone, so the iterate stays near the measurements.
+    weight -= 0.14 * max(0.0, 1 - 5 * hardness)
     return Defaults(
         sigma, lambda chosen: weight * (level / chosen) ** 2, "fb-c-i", 24 if case.task == "sr" else 14, 1e-4
     )
