@@ -65,7 +65,7 @@ def test_super_resolution_keeps_a_dot_in_place(scale):
     dot = (0.2 + 0.7 * np.exp(-((rows - 22.3) ** 2 + (columns - 25.6) ** 2) / 18)).astype(np.float32)
     small = np.array(Image.fromarray(dot).resize((48 // scale,) * 2, Image.Resampling.BICUBIC))
     restored = bpp.restore(small, task="sr", scale=scale).image
-    assert ndimage.center_of_mass((restored - 0.3).clip(0)) == pytest.approx((22.3, 25.6), abs=0.1)
+    assert ndimage.center_of_mass(restored - 0.2) == pytest.approx((22.3, 25.6), abs=0.1)
 
 
 def test_super_resolution_beats_lanczos():
@@ -101,7 +101,7 @@ def test_either_model_denoises_either_kind_of_picture_and_grey_is_best_on_grey()
 
 
 def test_layouts_agree_in_whole_picture_f_and_the_report_is_close():
-    clean = torch.from_numpy(photo(96, 120) / 255).permute(2, 0, 1).float()
+    clean = torch.from_numpy(photo(96, 120, "coffee") / 255).permute(2, 0, 1).float()
     network, values = load_weights("bundled").network(), []
     for blocks in (1, 4, "3x5"):
         options = {"simulate": True, "boundary": "circular", "max_sweeps": 25, "tol": 0, "final_denoise": False}
