@@ -72,7 +72,7 @@ _GROUPS: dict[str, list[tuple[str, str, str]]] = {
     ],
     "the result": [
         ("strength", "X", "above 1 is smoother, below 1 keeps more detail and noise; multiplies rho (default: 1)"),
-        ("weights", "SOURCE", "bundled (default), official or a file"),
+        ("weights", "SOURCE", "bundled (default), bundled-v1, official or a file"),
         ("sigma", "LEVEL", "the denoiser's noise level (default: from the noise and the weights)"),
         ("rho", "X", "the prior's weight (default: from the noise and the weights)"),
         ("final_denoise", "BOOL", "apply the denoiser once to the last iterate (default: true)"),

@@ -3,6 +3,7 @@
 import os
 import shlex
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from bpp._files import find_config, new_folder, require_writable
 from bpp._interrupt import Interrupt
 from bpp.cli.common import CONFIG_VERSION, quieten_libraries, require_config_version, run
 from bpp.prior.weights import read_checkpoint
+from bpp.problem.kernels import is_named
 from bpp.training.callbacks import CHECKPOINT, CONFIG, WEIGHTS, CleanStop, RunFolder
 from bpp.training.data import CropDataModule
 from bpp.training.display import StepBar, StepLogger
@@ -76,6 +78,7 @@ class _CommandLine(LightningCLI):
         stored.output, stored.resume = None, False
         for key in ("data.train_dir", "data.val_dir"):  # so that the run resumes from any working folder
             stored[key] = stored[key] and str(Path(stored[key]).absolute())
+        stored.model.kernels = _kernels(config, lambda file: str(file.absolute()))
         self.config_text = parser.dump(stored, skip_unset=False)
         if config.resume:  # the checkpoint gives the architecture, and the starting weights may be gone
             config.model.weights = str(Path(config.output) / CHECKPOINT)
@@ -140,11 +143,18 @@ def _folder(output: str | None, nodes: int) -> Path:
     return Path(os.environ[_FOLDER_VARIABLE])
 
 
+def _kernels(config: Namespace, rename: Callable[[Path], str]) -> list[str] | None:
+    """The kernels, with those that are files renamed."""
+    specs = [config.model.kernels] if isinstance(config.model.kernels, str) else config.model.kernels
+    return specs and [spec if is_named(spec) or spec.lower() == "auto" else rename(Path(spec)) for spec in specs]
+
+
 def _recipe(config: Namespace) -> dict[str, Any]:
     """What goes into the weights' metadata. Weights get shared, so paths are cut to their last part."""
     recipe = {"model": config.model.as_dict(), "data": config.data.as_dict()}
     for section, key in (("model", "weights"), ("data", "train_dir"), ("data", "val_dir")):
         recipe[section][key] = recipe[section][key] and Path(recipe[section][key]).name
+    recipe["model"]["kernels"] = _kernels(config, lambda file: file.name)
     return {
         **recipe,
         "trainer": {key: config.trainer[key] for key in ("max_steps", "precision", "devices", "num_nodes")},

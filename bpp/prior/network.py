@@ -22,7 +22,7 @@ class FrozenNetwork:
         self, weights: Weights, device: torch.device | str = "cpu", dtype: torch.dtype = torch.float32
     ) -> None:
         self.architecture, self.device, self.dtype = weights.architecture, torch.device(device), dtype
-        self.tuning, self.sigma_range = weights.tuning, weights.sigma_range
+        self.tuning, self.learned, self.sigma_range = weights.tuning, weights.learned, weights.sigma_range
         self._outer = torch.promote_types(dtype, torch.float32)
         with no_gradients():
             unet = weights.network().student_grad.model.requires_grad_(False).eval()

@@ -1,9 +1,11 @@
 """The defaults that belong to a set of weights."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 
 from bpp._errors import require
+from bpp.prior.learned import FACTORS, Learned
 
 LOWEST_NOISE = 0.002
 """No model of a blur is better than this, so lower noise levels are treated as this one."""
@@ -18,6 +20,12 @@ class Difficulty:
     noise_level: float
     lost: float
 
+    @property
+    def features(self) -> tuple[float, float, float]:
+        """What learned corrections are linear in. They fade with the blur, and stop at the noise trained on."""
+        level, hardness = min(max(self.noise_level, LOWEST_NOISE), 0.08), _hardness(self)
+        return hardness, hardness * math.log10(level / 0.02), hardness * (max(self.lost, 0.3) - 0.75) / 0.25
+
 
 @dataclass(frozen=True)
 class Defaults:
@@ -27,11 +35,34 @@ class Defaults:
     method: str
     max_sweeps: int
     tol: float
+    steplength: float = 1.0
+    """α, in units of 1/ϱ."""
+    inertias: tuple[float, ...] = ()
+    """β in the first sweeps, before the paper's rule takes over."""
+    prox_start: float = 1.0
+    """The start's prox has the steplength 1/ϱ over this."""
+    variation_start: float = 1.0
+    """The start's total-variation fit is given this share of the noise level."""
 
 
-def defaults_for(tuning: str, difficulty: Difficulty) -> Defaults:
+def defaults_for(tuning: str, difficulty: Difficulty, learned: Mapping[str, Learned] | None = None) -> Defaults:
+    """The rules named `tuning`, corrected by what was learned for this task under Gaussian noise."""
     require(tuning in _TUNINGS, f"the weights ask for the defaults {tuning!r}; upgrade block-phila to use them")
-    return _TUNINGS[tuning](difficulty)
+    rules = _TUNINGS[tuning](difficulty)
+    if not learned or difficulty.task not in learned or difficulty.noise != "gaussian":
+        return rules
+    entry = learned[difficulty.task]
+    sigma, rho, steplength, prox, variation = (entry.factor(name, difficulty.features) for name in FACTORS)
+    return replace(
+        rules,
+        sigma=sigma * rules.sigma,
+        rho_at=lambda chosen: rho * rules.rho_at(chosen / sigma),
+        max_sweeps=entry.sweeps,
+        steplength=steplength,
+        inertias=entry.inertias,
+        prox_start=prox,
+        variation_start=variation,
+    )
 
 
 def _paper(case: Difficulty) -> Defaults:

@@ -16,10 +16,13 @@ from torch import Tensor
 from bpp._errors import InputError, first_line, require
 from bpp._files import atomic, shipped
 from bpp.prior.architecture import PREFIX, Architecture
+from bpp.prior.learned import Learned, from_json, to_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CHECKPOINT_KEY = "bpp"
 """The entry of a training checkpoint that holds the same metadata as a weight file."""
+
+_BUNDLED = {"bundled": "", "bundled-v1": "v1"}
 
 # Bookkeeping classes in the Lightning checkpoints of samuro95/GSPnP. They are read as inert dicts.
 _INERT = [
@@ -40,6 +43,8 @@ class Weights:
     sigma_range: tuple[float, float] = (0.0, 50 / 255)
     tuning: str = "paper"
     recipe: Mapping[str, Any] = field(default_factory=dict)
+    learned: Mapping[str, Learned] = field(default_factory=dict)
+    """By task, the corrections to `tuning` that were trained with these weights."""
 
     @property
     def architecture(self) -> Architecture:
@@ -57,6 +62,7 @@ class Weights:
             "architecture": json.dumps({**asdict(self.architecture), "activation": "ELU"}),
             "sigma_range": json.dumps(self.sigma_range),
             "tuning": self.tuning,
+            "learned": to_json(self.learned),
             "recipe": json.dumps(self.recipe),
         }
 
@@ -68,10 +74,10 @@ class Weights:
 
 
 def load_weights(source: str | Path, channels: int = 3) -> Weights:
-    """Load `bundled`, `official` or a file. `channels` chooses between the named models' two kinds."""
-    if source == "bundled":
+    """Load `bundled`, `bundled-v1`, `official` or a file. `channels` chooses between the named models' two kinds."""
+    if isinstance(source, str) and source in _BUNDLED:
         kind = "gray" if channels == 1 else "color"
-        source = shipped("checkpoints") / f"gsdrunet-compact-{kind}.safetensors"
+        source = shipped("checkpoints") / _BUNDLED[source] / f"gsdrunet-compact-{kind}.safetensors"
     try:
         official = "GSDRUNet_grayscale_torch.ckpt" if channels == 1 else "GSDRUNet_torch.ckpt"
         content = download("gradientstep", official) if source == "official" else read_checkpoint(Path(source))
@@ -140,12 +146,11 @@ def _from_checkpoint(content: Any) -> Weights:
     if "format_version" not in metadata:
         return weights
     version = metadata["format_version"]
-    require(version == str(FORMAT_VERSION), f"it has format version {version}; upgrade block-phila to read it")
+    require(version in ("1", "2"), f"it has format version {version}; upgrade block-phila to read it")
     try:
         low, high = json.loads(metadata["sigma_range"])
-        return replace(
-            weights, sigma_range=(low, high), tuning=metadata["tuning"], recipe=json.loads(metadata["recipe"])
-        )
+        learned = {} if version == "1" else from_json(metadata["learned"])
+        return Weights(weights.state, (low, high), metadata["tuning"], json.loads(metadata["recipe"]), learned)
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"its metadata is damaged ({first_line(error)})") from error
 

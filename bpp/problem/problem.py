@@ -36,11 +36,12 @@ class Problem:
             sides = (self.measured >= 1).to(torch.int8).sub_((self.measured <= 0).to(torch.int8))
         return DataTerm(self.operator, self.measured, self.loss, sides)
 
-    def start(self, rho: float) -> Tensor:
+    def start(self, rho: float, variation: float = 1.0) -> Tensor:
         """x₀: the measurements, after one prox of the data term with the steplength 1/ϱ.
 
         That is for the paper's problems. With an open border, holes or clipping, a total-variation fit replaces
-        the prox. The Cauchy term has no prox, so least squares on the median-filtered measurements stands in.
+        the prox, and is given the share `variation` of the noise level.
+        The Cauchy term has no prox, so least squares on the median-filtered measurements stands in.
         """
         if self.noise == "cauchy":
             level = 3 * self.noise_level
@@ -48,7 +49,7 @@ class Problem:
         operator, spread = self.operator, interpolate(self.operator, self.measured)
         has_margin = size(operator.frame) != operator.canvas
         if has_margin or self.clipped or operator.seen is not None:
-            return total_variation_fit(self.data_term(), spread, self.noise_level)
+            return total_variation_fit(self.data_term(), spread, variation * self.noise_level)
         return data_prox(self.data_term(), spread, 1 / rho)
 
 

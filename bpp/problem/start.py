@@ -12,6 +12,9 @@ from bpp.problem.data import DataTerm, LocalData
 from bpp.problem.kernels import cubic
 from bpp.problem.operator import Operator
 
+START_TAU = 1e-2
+"""The τ of the start's prox."""
+
 _OVERLAP = 24
 _VARIATION_STEPS = 200
 _LEAST_GAIN = 1e-4
@@ -49,7 +52,7 @@ def fill_holes(picture: Tensor, seen: Tensor) -> Tensor:
     return torch.where(seen, picture, F.interpolate(coarse[None], picture.shape[1:], mode="bilinear")[0])
 
 
-def data_prox(data: DataTerm, x: Tensor, steplength: float, tau: float = 1e-2) -> Tensor:
+def data_prox(data: DataTerm, x: Tensor, steplength: float, tau: float = START_TAU) -> Tensor:
     """prox_{α𝒟}(x), as a new tensor."""
     return _in_tiles(data, x, lambda local, part: part + local.prox(torch.zeros_like(part), 1 / steplength, tau, 1))
 

@@ -96,7 +96,7 @@ class Run:
     def _defaults(self, settings: Settings) -> dict[str, Any]:
         problem = self.problem
         difficulty = Difficulty(settings.task, problem.noise, problem.noise_level, problem.operator.lost_share())
-        defaults = defaults_for(self.network.tuning, difficulty)
+        defaults = defaults_for(self.network.tuning, difficulty, self.network.learned)
         method = settings.method or defaults.method
         sigma = settings.sigma or min(defaults.sigma, self.network.sigma_range[1])
         rho = settings.strength * (settings.rho or defaults.rho_at(sigma))
@@ -104,9 +104,12 @@ class Run:
         unit = 1.0 if problem.noise == "gaussian" else 1 / (problem.loss.curvature + rho)
         # Over Cauchy residuals the curvature averages a quarter of its peak, so steps of up to 8 units are stable.
         steplength = 1 / rho if problem.noise == "gaussian" else 6 * unit
-        sweeps = defaults.max_sweeps
-        if settings.method and settings.method != defaults.method:
-            sweeps = 200 if method == "bcred" else max(sweeps, 100)
+        sweeps, inertias = defaults.max_sweeps, defaults.inertias
+        if method != defaults.method:
+            sweeps, inertias = 200 if method == "bcred" else max(sweeps, 100), ()
+        elif inertias:  # they were learned with this α, which at low noise lies above the paper's bound
+            steplength *= defaults.steplength
+            unit = max(1.0, steplength / SolverSettings.alpha_max)
         sweeps = sweeps if settings.max_sweeps is None else settings.max_sweeps
         # One flat colour is its own restoration, and the network would only add its own small errors.
         flat = torch.equal(problem.measured.amin((1, 2)), problem.measured.amax((1, 2)))
@@ -117,6 +120,9 @@ class Run:
             "sigma": sigma,
             "rho": rho,
             "alpha_unit": unit,
+            "inertias": inertias,
+            "prox_start": defaults.prox_start,
+            "variation_start": defaults.variation_start,
             "steplength": settings.steplength or steplength,
             "max_sweeps": 8 if method == "dpir" else 0 if flat else sweeps,
             "tol": defaults.tol if settings.tol is None else settings.tol,
@@ -135,7 +141,8 @@ class Run:
 
     def _method(self, denoiser: baselines.Denoiser) -> Method:
         values, problem = self.values, self.problem
-        start, data = problem.start(values["rho"]), problem.data_term()
+        start = problem.start(values["rho"] * values["prox_start"], values["variation_start"])
+        data = problem.data_term()
         rows, columns = values["blocks"]
         blocks: list[Region] = partition(start.shape, rows, columns, GRID)
         steplength, sweeps = values["steplength"], values["max_sweeps"]

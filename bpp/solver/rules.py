@@ -76,12 +76,14 @@ class BarzilaiBorwein(ConstantSteplength):
 
 @dataclass(frozen=True)
 class Inertia:
-    """β = (j − 1)/(j + 2) in sweep j, kept within [0, `limit`]."""
+    """β is `first[j]` in sweep j, and after those (j − 1)/(j + 2). It is kept within [0, `limit`]."""
 
     limit: float
+    first: tuple[float, ...] = ()
 
     def __call__(self, sweep: int) -> float:
-        return min(self.limit, max(0.0, (sweep - 1) / (sweep + 2)))
+        inertia = self.first[sweep] if sweep < len(self.first) else (sweep - 1) / (sweep + 2)
+        return min(self.limit, max(0.0, inertia))
 
 
 class IdentityMetric:
@@ -119,7 +121,7 @@ class Variant:
         return cls(
             ForwardBackward(settings.tau, settings.min_prox_steps) if "fb" in parts else GradientDescent(),
             (BarzilaiBorwein if "bb" in parts else ConstantSteplength)(settings.steplength),
-            Inertia(settings.beta_max if "i" in parts else 0.0),
+            Inertia(settings.beta_max if "i" in parts else 0.0, tuple(settings.inertias)),
             AdagradMetric(settings.mu) if "vm" in parts else IdentityMetric(),
             settings.gamma if "i" in parts else 0.0,
         )

@@ -68,14 +68,15 @@ class Constants:
 class SolverSettings(Constants):
     """One run of Block-PHILA.
 
-    `steplength` is α for the constant rule, and the first α for Barzilai–Borwein. The other
-    fields are the command line's options of the same names.
+    `steplength` is α for the constant rule, and the first α for Barzilai–Borwein. `inertias` replace
+    the paper's β in the first sweeps, up to `beta_max`. The other fields are the command line's options of the same names.
     """
 
     method: str = "fb-c-i"
     steplength: float = 1.0
     max_sweeps: int = 100
     tol: float = 1e-5
+    inertias: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -83,3 +84,5 @@ class SolverSettings(Constants):
         require_number("steplength", self.steplength, 0, strict=True)
         require_count("max_sweeps", self.max_sweeps, 0)
         require_number("tol", self.tol, 0)
+        for inertia in self.inertias:
+            require_number("inertias", inertia, 0)

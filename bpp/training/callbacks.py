@@ -9,6 +9,7 @@ from lightning import Callback, Trainer
 
 from bpp._files import atomic, new_folder
 from bpp._interrupt import Interrupt
+from bpp.prior.weights import load_weights
 from bpp.training.validation import SCORE
 
 CHECKPOINT, WEIGHTS, CONFIG = "last.ckpt", "weights.safetensors", "config.yaml"
@@ -25,7 +26,7 @@ class RunFolder(Callback):
         names = () if resume else (CHECKPOINT, WEIGHTS, CONFIG, "events.out.tfevents.*")
         self._earlier = [path for name in names for path in folder.glob(name)]
         self.first = self.best = -math.inf
-        self.best_step, self._saved_step = 0, -1
+        self.best_step, self._saved_step, self._rescore = 0, -1, False
 
     def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
         trainer.strategy.barrier()  # every process has read its starting weights, which may be the earlier run's
@@ -40,7 +41,11 @@ class RunFolder(Callback):
             scratch.write_text(self._config, encoding="utf-8")
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
-        score, step = module._validation.scalars[SCORE], trainer.global_step
+        score, step = module.validation.scalars[SCORE], trainer.global_step
+        if self._rescore:  # a version 1 checkpoint's scores are of other problems
+            exported = self._folder / WEIGHTS
+            self.best = module.validated(load_weights(exported)).scalars[SCORE] if exported.is_file() else -math.inf
+            self.first, self._rescore = self.best, False
         if self.first == -math.inf:
             self.first = score
         improved = score > self.best
@@ -49,7 +54,7 @@ class RunFolder(Callback):
         if trainer.is_global_zero:
             if improved:
                 recipe = {**self._recipe, "step": step}
-                replace(module._averaged_weights(), recipe=recipe).save(self._folder / WEIGHTS)
+                replace(module.averaged_weights(), recipe=recipe).save(self._folder / WEIGHTS)
             module.print(f"step {step}: validation PSNR {score:.2f} dB" + (" (best)" if improved and step else ""))
         if not trainer.sanity_checking:
             trainer.save_checkpoint(self._folder / CHECKPOINT, weights_only=False)
@@ -60,10 +65,11 @@ class RunFolder(Callback):
             trainer.save_checkpoint(self._folder / CHECKPOINT, weights_only=False)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"first": self.first, "best": self.best, "best_step": self.best_step}
+        return {"first": self.first, "best": self.best, "best_step": self.best_step, "version": 2}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.first, self.best, self.best_step = state_dict["first"], state_dict["best"], state_dict["best_step"]
+        self._rescore = "version" not in state_dict
 
 
 class CleanStop(Callback):

@@ -13,21 +13,25 @@ from torch import Tensor
 from bpp._errors import InputError, require
 from bpp.prior.architecture import Architecture
 from bpp.prior.weights import CHECKPOINT_KEY, Weights, load_weights
+from bpp.training.defaults import TrainableDefaults
 from bpp.training.denoiser import denoise
 from bpp.training.initial import near_identity, to_gray
+from bpp.training.losses import Batch, denoising_loss, restoration_loss
 from bpp.training.optimiser import MuonAdam
+from bpp.training.problems import Family
 from bpp.training.validation import Validation, validate
 
 _MOST_SKIPPED_STEPS = 20
+_WIDE_SCALES = [1] * 11 + [2, 2, 2, 3, 4]
 
 
 class GSDenoiserModule(LightningModule):
-    """Trains deepinv's GS-DRUNet on ‖D_σ(x + σξ) − x‖² / (σ + 0.02), where D_σ = Id − ∇g_σ.
+    """Trains deepinv's GS-DRUNet as the denoiser D_σ = Id − ∇g_σ, alone or through the solver.
 
     A running average of the weights is what gets validated and exported.
 
     Args:
-        weights: Start from `bundled`, `official`, `none` or a file.
+        weights: Start from `bundled`, `bundled-v1`, `official`, `none` or a file.
         channels: 1 for grey or 3 for colour. By default, as the weights have it, or 3.
         nc: Widths of the four scales, when `weights` is `none`.
         nb: Residual blocks at each scale, when `weights` is `none`.
@@ -38,6 +42,14 @@ class GSDenoiserModule(LightningModule):
         decay_steps: The rate falls linearly to a fiftieth at this step. By default it stays constant.
         average_decay: Decay of the running average; 0 turns averaging off.
         compile: Compile the step. It takes about a minute and needs a C++ compiler on a CPU.
+        loss: `denoising` is ‖D_σ(x + σξ) − x‖² / (σ + 0.02). `restoration` is the error of the unrolled solver's
+            result, and also learns the solver's defaults.
+        kernels: The blurs to restore and validate on, each as `restore.py --kernel` takes it. By default, a wide
+            family of Gaussians, disks and camera shake.
+        noise_range: The lowest and highest noise level of those problems.
+        scales: Their scales, where 1 is deblurring. Repeat one to draw it more often.
+        wrong_kernel: The share of problems whose true kernel differs slightly from the solver's.
+        sweeps: For deblurring and for super-resolution. `restoration` unrolls these and makes them the defaults.
     """
 
     def __init__(
@@ -53,6 +65,12 @@ class GSDenoiserModule(LightningModule):
         decay_steps: int | None = None,
         average_decay: float = 0.999,
         compile: bool = False,
+        loss: str = "denoising",
+        kernels: str | list[str] | None = None,
+        noise_range: tuple[float, float] = (0.002, 0.06),
+        scales: int | list[int] | None = None,
+        wrong_kernel: float = 0.15,
+        sweeps: tuple[int, int] = (6, 9),
     ) -> None:
         super().__init__()
         require(0 < lr < float("inf"), f"lr must be positive, not {lr}")
@@ -60,59 +78,81 @@ class GSDenoiserModule(LightningModule):
         require(0 <= average_decay < 1, f"average_decay must be in [0, 1), not {average_decay}")
         require(decay_steps is None or decay_steps > 0, f"decay_steps must be positive, not {decay_steps}")
         require(min(weight_decay, warmup_steps) >= 0, "weight_decay and warmup_steps must not be negative")
+        require(loss in ("denoising", "restoration"), f"loss must be denoising or restoration, not {loss!r}")
+        require(min(sweeps) >= 1 and max(sweeps) <= 100, f"sweeps must be from 1 to 100, not {list(sweeps)}")
         self.save_hyperparameters(logger=False)
+        kernels = [kernels] if isinstance(kernels, str) else kernels or []
+        scales = [scales] if isinstance(scales, int) else scales or ([1] if kernels else _WIDE_SCALES)
+        self._family = Family(kernels, noise_range, scales, wrong_kernel)
         if weights is None or weights == "none":
             start = near_identity(Architecture(channels or 3, tuple(nc), nb), seed=0)
         else:
             start = load_weights(weights, channels or 3)
         if channels == 1 and start.architecture.channels == 3:
             start = to_gray(start)
-        self._channels = start.architecture.channels
-        require(
-            channels in (None, self._channels), f"the weights {weights} cannot start a model of {channels} channels"
-        )
+        self.channels = start.architecture.channels
+        require(channels in (None, self.channels), f"the weights {weights} cannot start a model of {channels} channels")
 
         self.network = start.network().to(memory_format=torch.channels_last)
         self.average = copy.deepcopy(self.network).requires_grad_(False)
-        self._validation: Validation | None = None
+        self.validation: Validation | None = None
         self._description = replace(start, state={}, sigma_range=(0.0, sigma_max or start.sigma_range[1]))
+        self.defaults = TrainableDefaults(self._description, sweeps) if loss == "restoration" else None
+        self.average_defaults = self.defaults and copy.deepcopy(self.defaults).requires_grad_(False)
         self._denoise = torch.compile(denoise) if compile else denoise
         self._skipped = 0
 
-    def _averaged_weights(self) -> Weights:
-        return replace(self._description, state=self.average.state_dict(), recipe={"step": self.global_step})
+    def averaged_weights(self) -> Weights:
+        learned = dict(self._description.learned)
+        if self.average_defaults and self.global_step:  # before the first step, the starting weights are as they came
+            trained = {"deblur" if scale == 1 else "sr" for scale in self._family.scales}
+            learned |= {task: entry for task, entry in self.average_defaults.learned().items() if task in trained}
+        state, recipe = self.average.state_dict(), {"step": self.global_step}
+        return replace(self._description, state=state, recipe=recipe, learned=learned)
+
+    def require_crops_fit(self, crop_size: int) -> None:
+        if self.defaults:
+            self._family.require_fit(crop_size)
 
     def export(self, path: str | Path) -> None:
         """Write the running average of the weights as a safetensors file."""
-        self._averaged_weights().save(Path(path))
+        self.averaged_weights().save(Path(path))
 
-    def training_step(self, batch: tuple[Tensor, Tensor, Tensor], batch_idx: int) -> Tensor:
-        clean, noise, level = batch
-        sigma = level * self._description.sigma_range[1]
-        inner = (
-            torch.get_autocast_dtype(self.device.type) if torch.is_autocast_enabled(self.device.type) else clean.dtype
-        )
-        with torch.autocast(self.device.type, enabled=False):
-            denoised = self._denoise(self.network.student_grad.model, clean + sigma * noise, sigma, inner)
-        loss = ((denoised - clean).square() / (sigma + 0.02)).mean()
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        kind, sigma_max = self.device.type, self._description.sigma_range[1]
+        inner = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else batch[0].dtype
+
+        def denoiser(noisy: Tensor, sigma: Tensor) -> Tensor:
+            return self._denoise(self.network.student_grad.model, noisy, sigma, inner)
+
+        with torch.autocast(kind, enabled=False):
+            if self.defaults:
+                loss = restoration_loss(denoiser, batch, sigma_max, self._family, self.defaults)
+            else:
+                loss = denoising_loss(denoiser, batch, sigma_max)
         self.log("train/loss", loss)
         self.log("train/learning_rate", self._rate())
         return loss
 
     def validation_step(self, crops: list[Tensor], batch_idx: int) -> None:
-        with torch.autocast(self.device.type, enabled=False):
-            self._validation = validate(self._averaged_weights(), crops)
-        self.log_dict(self._validation.scalars, batch_size=1)
+        self._crops = crops
+        self.validation = self.validated(self.averaged_weights())
+        self.log_dict(self.validation.scalars, batch_size=1)
         self._log_by_hand()
+
+    def validated(self, weights: Weights) -> Validation:
+        """Any weights, on the crops of the last validation."""
+        with torch.autocast(self.device.type, enabled=False):
+            return validate(weights, self._crops, self._family)
 
     def _log_by_hand(self) -> None:
         """What `log` leaves out: pictures, and the validation before the first step."""
-        assert self._validation is not None
+        assert self.validation is not None
         for logger in self.loggers if self.trainer.is_global_zero else []:
             if self.trainer.sanity_checking:
-                logger.log_metrics(self._validation.scalars, self.global_step)
+                logger.log_metrics(self.validation.scalars, self.global_step)
             if isinstance(logger, TensorBoardLogger):
-                for tag, picture in self._validation.pictures.items():
+                for tag, picture in self.validation.pictures.items():
                     logger.experiment.add_image(tag, picture, self.global_step)
 
     def configure_optimizers(self) -> MuonAdam:
@@ -120,7 +160,7 @@ class GSDenoiserModule(LightningModule):
         outer = [unet.m_head.weight, unet.m_tail.weight]
         inner = [weight for weight in unet.parameters() if all(weight is not other for other in outer)]
         dtype = torch.bfloat16 if self.trainer.precision == "bf16-mixed" else torch.float32
-        return MuonAdam(inner, outer, self.hparams["lr"], dtype=dtype)
+        return MuonAdam(inner, outer, self.hparams["lr"], dtype=dtype, free=self.defaults and [self.defaults.table])
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # Set at each step, and not by a scheduler, so that new options win over a resumed checkpoint.
@@ -128,6 +168,8 @@ class GSDenoiserModule(LightningModule):
             group.update(lr=self._rate(), weight_decay=self.hparams["weight_decay"])
         # The gradients are already averaged over processes, so all of them skip the same steps.
         norm = torch.nn.utils.clip_grad_norm_(self.network.parameters(), 0.1)
+        if self.defaults:
+            norm = norm + torch.nn.utils.clip_grad_norm_(self.defaults.parameters(), 0.01)
         self._skipped = 0 if norm.isfinite() else self._skipped + 1
         if self._skipped:
             optimizer.zero_grad()
@@ -141,11 +183,19 @@ class GSDenoiserModule(LightningModule):
         with torch.no_grad():
             for average, weight in zip(self.average.parameters(), self.network.parameters(), strict=True):
                 average.lerp_(weight, 1 - decay)
+            if self.defaults and self.average_defaults:
+                self.defaults.project()
+                self.average_defaults.table.lerp_(self.defaults.table, 1 - decay)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         finite = all(weight.isfinite().all() for weight in self.parameters())
         require(finite, "the weights are no longer finite, so they were not saved; lower --model.lr")
-        checkpoint[CHECKPOINT_KEY] = self._averaged_weights().metadata()
+        checkpoint[CHECKPOINT_KEY] = self.averaged_weights().metadata()
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        saved = checkpoint["state_dict"].get("defaults.table")
+        same = saved is None if self.defaults is None else getattr(saved, "shape", None) == self.defaults.table.shape
+        require(same, "a run keeps its loss and its sweeps; to change them, start a new one with --model.weights")
 
     def _rate(self) -> float:
         """It depends on the step alone, never on `max_steps`, so a run can be extended exactly."""

@@ -9,9 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+_FREE_STEP = 3.0
+
 
 class MuonAdam(torch.optim.Optimizer):
-    """One rate serves both groups: Muon's steps have unit spectral norm, Adam's the size of the weights."""
+    """One rate serves both groups: Muon's steps have unit spectral norm, Adam's the size of the weights.
+
+    `free` parameters are logarithms and shares, whose size says nothing, so their Adam steps have a fixed size.
+    """
 
     def __init__(
         self,
@@ -20,8 +25,10 @@ class MuonAdam(torch.optim.Optimizer):
         lr: float,
         weight_decay: float = 0.0,
         dtype: torch.dtype = torch.float32,
+        free: list[Tensor] | None = None,
     ) -> None:
         groups = [{"params": inner, "muon": True}, {"params": outer, "muon": False}]
+        groups += [{"params": free, "muon": False, "free": True}] if free else []
         super().__init__(groups, {"lr": lr, "weight_decay": weight_decay})
         self._dtype = dtype
 
@@ -34,8 +41,11 @@ class MuonAdam(torch.optim.Optimizer):
                         continue
                     if group["muon"]:
                         weight.mul_(1 - group["lr"] * group["weight_decay"])
-                    direction = self._muon if group["muon"] else self._adam
-                    weight.sub_(direction(weight, weight.grad), alpha=group["lr"])
+                        direction = self._muon(weight, weight.grad)
+                    else:
+                        size = _FREE_STEP if group.get("free") else weight.square().mean().sqrt()
+                        direction = self._adam(weight, weight.grad) * size
+                    weight.sub_(direction, alpha=group["lr"])
         return loss
 
     def _muon(self, weight: Tensor, gradient: Tensor) -> Tensor:
@@ -49,8 +59,7 @@ class MuonAdam(torch.optim.Optimizer):
         count = state["count"] = state.get("count", 0) + 1
         mean = state.setdefault("mean", torch.zeros_like(weight)).lerp_(gradient, 0.1)
         square = state.setdefault("square", torch.zeros_like(weight)).lerp_(gradient.square(), 0.01)
-        direction = mean / (1 - 0.9**count) / ((square / (1 - 0.99**count)).sqrt() + 1e-12)
-        return direction * weight.square().mean().sqrt()
+        return mean / (1 - 0.9**count) / ((square / (1 - 0.99**count)).sqrt() + 1e-12)
 
 
 def orthogonalise(matrix: Tensor) -> Tensor:

@@ -1,11 +1,13 @@
-"""How good a network is: denoising at several levels, and a few small restorations.
+"""How good a network is: denoising at several levels, and restorations by the solver as users run it.
 
 Restoration keeps improving after denoising has levelled off, so it is what chooses the weights.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import product
 from statistics import fmean
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -15,19 +17,23 @@ from bpp._metrics import psnr, ssim
 from bpp._tensors import no_gradients, whole
 from bpp.prior.network import FrozenNetwork
 from bpp.prior.potential import Potential
-from bpp.prior.tuning import Difficulty, defaults_for
 from bpp.prior.weights import Weights
 from bpp.problem.kernels import named_kernel
 from bpp.problem.operator import Operator
-from bpp.problem.problem import Problem, degrade
-from bpp.solver.phila import BlockPHILA
-from bpp.solver.settings import SolverSettings
+from bpp.problem.problem import degrade
+from bpp.restoration.assembly import Request
+from bpp.restoration.memory import default_budget
+from bpp.restoration.run import Run
+from bpp.restoration.settings import Settings
+from bpp.training.problems import Family, shake
 
 SCORE = "val_restoration/psnr"
 
 _LEVELS = (15, 25, 50)
-_PROBLEMS = (("gaussian:1.6", 0.03), ("motion:11,30", 0.01), ("disk:2.5", 0.003), ("gaussian:1", 0.1))
-_SWEEPS = 8
+_PLACES = (0.8, 0.5, 0.15, 0.95)
+"""Where the problems' noise lies in the logarithm of the family's range."""
+_MOST_BACKTRACKS = 5
+"""A sound network needs none or one, and a diverged one must not hold the run up."""
 
 Triple = tuple[Tensor, Tensor, Tensor]
 """Degraded, restored, clean."""
@@ -39,7 +45,7 @@ class Validation:
     pictures: dict[str, Tensor]
 
 
-def validate(weights: Weights, crops: list[Tensor]) -> Validation:
+def validate(weights: Weights, crops: list[Tensor], family: Family) -> Validation:
     """The noise is the same at every call. The crops take the problems in turn."""
     network = FrozenNetwork(weights, crops[0].device)
     scalars, pictures = {}, {}
@@ -48,8 +54,10 @@ def validate(weights: Weights, crops: list[Tensor]) -> Validation:
             f"val_denoising_{level}": [_denoise(network, crop, level / 255, seed) for seed, crop in enumerate(crops)]
             for level in _LEVELS
         }
-        cases = range(max(len(crops), len(_PROBLEMS)))
-        groups["val_restoration"] = [_restore(network, crops[case % len(crops)], case) for case in cases]
+        groups["val_restoration"] = [
+            _restore(network, crops[index % len(crops)], settings)
+            for index, settings in enumerate(_problems(family, len(crops)))
+        ]
     for name, triples in groups.items():
         scalars[f"{name}/psnr"] = fmean(psnr(restored, clean) for _, restored, clean in triples)
         scalars[f"{name}/ssim"] = fmean(ssim(restored, clean) or 0.0 for _, restored, clean in triples)
@@ -62,21 +70,34 @@ def _denoise(network: FrozenNetwork, clean: Tensor, sigma: float, seed: int) -> 
     return noisy, Potential(network, sigma).denoise(noisy, [whole(noisy)]), clean
 
 
-def _restore(network: FrozenNetwork, clean: Tensor, case: int) -> Triple:
-    kernel, level = _PROBLEMS[case % len(_PROBLEMS)]
-    operator = Operator(named_kernel(kernel), clean.shape, circular=True)
-    problem = Problem(operator, degrade(clean, operator, "gaussian", level, case), "gaussian", level)
-    defaults = defaults_for(network.tuning, Difficulty("deblur", "gaussian", level, operator.lost_share()))
-    rho = defaults.rho_at(defaults.sigma)
-    potential = Potential(network, defaults.sigma, rho)
-    settings = SolverSettings(steplength=1 / rho, max_sweeps=_SWEEPS, tol=0, max_backtracks=3)
+def _problems(family: Family, crops: int) -> list[Settings]:
+    """At least one for each crop: with an open border, four blocks and the line search."""
+    scales = sorted(set(family.scales))
+    cases = [(kernel, scale) for scale in scales for kernel in family.given[scale]]
+    if not cases:
+        blurs = [named_kernel("gaussian:1.6"), shake(15, np.random.default_rng(0)), named_kernel("disk:2.5")]
+        cases = list(product(blurs, [1])) if 1 in scales else []
+        cases += [(named_kernel("bicubic", scale), scale) for scale in scales if scale > 1][: 2 if cases else None]
+    low, high = family.noise_range
+    common, problems = Settings(simulate=True, blocks=4, max_backtracks=_MOST_BACKTRACKS), []
+    for index in range(max(crops, len(cases))):
+        turn, case = divmod(index, len(cases))
+        (kernel, scale), level = cases[case], low * (high / low) ** _PLACES[(turn + case) % len(_PLACES)]
+        task = "deblur" if scale == 1 else "sr"
+        problems.append(replace(common, task=task, kernel=kernel, scale=scale, noise_level=level, seed=index))
+    return problems
+
+
+def _restore(network: FrozenNetwork, clean: Tensor, settings: Settings) -> Triple:
     try:
-        solver = BlockPHILA(problem.start(rho), problem.data_term(), potential, settings=settings)
+        run = Run(Request(clean), settings, network, None, default_budget(clean.device), clean.device)
+        for _ in run:
+            pass
+        restored = run.finish().image
     except InputError:  # the network has diverged, and F is not finite
-        return problem.measured, torch.full_like(clean, float("nan")), clean
-    for _ in solver:
-        pass
-    return problem.measured, potential.denoise(solver.x, solver.blocks), clean
+        return clean, torch.full_like(clean, float("nan")), clean
+    height, width = restored.shape[1:]
+    return F.interpolate(run.problem.measured[None], (height, width))[0], restored, clean[:, :height, :width]
 
 
 def _sheet(triples: list[Triple]) -> Tensor:

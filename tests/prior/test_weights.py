@@ -93,7 +93,7 @@ TAIL = "student_grad.model.m_tail.weight"
         (lambda path, state: torch.save({**state, "extra": torch.ones(1)}, path), "extra is not part"),
         (lambda path, state: torch.save({**state, TAIL: state[TAIL] * torch.nan}, path), "NaN"),
         (lambda path, state: torch.save({"state_dict": state, "more": MakesAFolder()}, path), "pickled code"),
-        (lambda path, state: save_file(state, path, {"format_version": "2"}), "format version 2"),
+        (lambda path, state: save_file(state, path, {"format_version": "3"}), "format version 3"),
     ],
 )
 def test_bad_weights_are_refused(tiny, make, cause):

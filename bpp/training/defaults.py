@@ -1,0 +1,72 @@
+"""The solver's defaults as parameters, to be learned beside the network."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor, nn
+
+from bpp.prior.learned import FACTORS, FEATURES, TASKS, Learned
+from bpp.prior.tuning import Difficulty, defaults_for
+from bpp.prior.weights import Weights
+from bpp.solver.rules import Inertia
+from bpp.training.problems import Example
+from bpp.training.unrolled import Choices
+
+_COEFFICIENTS = len(FACTORS) * FEATURES
+_FIRST_GUESS = Learned(
+    sweeps=1,
+    inertias=(0.0, 0.2, 0.7, 0.65, 0.6, 0.6),
+    coefficients={
+        "sigma": (0.15, 0.0, 0.0),
+        "rho": (-0.4, 0.0, 0.0),
+        "steplength": (0.0, 0.0, 0.0),
+        "prox_start": (-1.0, 0.0, 0.0),
+        "variation_start": (-1.0, 0.0, 0.0),
+    },
+)
+"""Where learning starts for weights that bring no learned defaults: near where it tends to end."""
+
+
+class TrainableDefaults(nn.Module):
+    """One row for each task, of its coefficients and then its inertias.
+
+    It is a single parameter so that every step gives it a gradient, as several processes need.
+    """
+
+    def __init__(self, start: Weights, sweeps: tuple[int, int]) -> None:
+        super().__init__()
+        self._tuning, self._highest_sigma = start.tuning, start.sigma_range[1]
+        self.sweeps = dict(zip(TASKS, sweeps, strict=True))
+        rows = []
+        for task in TASKS:
+            known = start.learned.get(task, _FIRST_GUESS)
+            inertias = map(Inertia(1.0, known.inertias), range(max(sweeps)))
+            rows.append([*(value for name in FACTORS for value in known.coefficients[name]), *inertias])
+        self.table = nn.Parameter(torch.tensor(rows))
+
+    def choices(self, example: Example) -> Choices:
+        problem = example.problem
+        case = Difficulty(example.task, problem.noise, problem.noise_level, problem.operator.lost_share())
+        rules = defaults_for(self._tuning, case)
+        coefficients = self.table[TASKS.index(example.task), :_COEFFICIENTS].view(len(FACTORS), FEATURES)
+        sigma, rho, *others = (coefficients @ self.table.new_tensor(case.features)).exp()
+        return Choices((sigma * rules.sigma).clamp(max=self._highest_sigma), rho * rules.rho_at(rules.sigma), *others)
+
+    def inertias(self, task: str, extra: int = 0) -> list[Tensor | float]:
+        """For the task's sweeps, and the paper's for `extra` more."""
+        sweeps = self.sweeps[task]
+        learned = self.table[TASKS.index(task), _COEFFICIENTS:][:sweeps]
+        return [*learned, *map(Inertia(1.0), range(sweeps, sweeps + extra))]
+
+    @torch.no_grad()
+    def project(self) -> None:
+        """Back to the bounds on inertia that the convergence theorem asks for, and to factors of a sane size."""
+        self.table[:, _COEFFICIENTS:].clamp_(0, 1)
+        self.table[:, :_COEFFICIENTS].clamp_(-5, 5)
+
+    def learned(self) -> Mapping[str, Learned]:
+        result = {}
+        for task, row in zip(TASKS, self.table.tolist(), strict=True):
+            coefficients = {name: tuple(row[FEATURES * n : FEATURES * (n + 1)]) for n, name in enumerate(FACTORS)}
+            result[task] = Learned(self.sweeps[task], tuple(row[_COEFFICIENTS:][: self.sweeps[task]]), coefficients)
+        return result

@@ -1,0 +1,126 @@
+"""The restoration problems that training draws: kernels, noise levels, scales and borders."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+from scipy import ndimage
+from torch import Tensor
+
+from bpp._errors import require
+from bpp.problem import kernels
+from bpp.problem.kernels import Kernel
+from bpp.problem.operator import Operator
+from bpp.problem.problem import Problem
+from bpp.restoration.settings import Settings
+
+_OPEN_SHARE = 0.35
+_PROX_START_SHARE = 0.35
+"""The rest is circular and starts from total variation. It stands for the inside of a large open picture."""
+_LEVEL_ERROR = 0.1
+"""The spread of the logarithm of the noise level that the solver is told, as estimates have one."""
+_SMALLEST_FRAME = 8
+_LONGEST_SHAKE = 27
+
+
+@dataclass(frozen=True)
+class Example:
+    """A problem, and the scene on its canvas."""
+
+    problem: Problem
+    scene: Tensor
+    from_variation: bool
+    """Whether it starts from the total-variation fit, and not from the prox."""
+
+    @property
+    def task(self) -> str:
+        return "deblur" if self.problem.operator.scale == 1 else "sr"
+
+
+class Family:
+    """The arguments are `GSDenoiserModule`'s of the same names."""
+
+    def __init__(
+        self, kernels: Sequence[str], noise_range: tuple[float, float], scales: Sequence[int], wrong_kernel: float
+    ) -> None:
+        low, high = noise_range
+        require(0 < low <= high < 1, f"noise_range must rise from above 0 to below 1, not {list(noise_range)}")
+        require(scales and all(1 <= scale <= 8 for scale in scales), f"scales must be from 1 to 8, not {scales}")
+        require(0 <= wrong_kernel <= 1, f"wrong_kernel is a share from 0 to 1, not {wrong_kernel}")
+        require(
+            all(spec.lower() != "auto" for spec in kernels),
+            "training cannot estimate a kernel; leave kernels out for a wide family, or give the blur",
+        )
+        self.noise_range, self.scales, self._wrong_kernel = (low, high), tuple(scales), wrong_kernel
+        self.given = {
+            scale: [Settings(task="sr", scale=scale, kernel=spec)._given_kernel()[1] for spec in kernels]
+            for scale in scales
+        }
+
+    def require_fit(self, crop_size: int) -> None:
+        """Refuse crops that a given kernel would leave nothing of."""
+        for scale, given in self.given.items():
+            for side in (max(Operator(kernel, (1, 1)).kernel.shape) for kernel in given):
+                least = 8 * math.ceil((side + _SMALLEST_FRAME + scale) / 8)
+                require(crop_size >= least, f"a kernel of {side} px needs a crop_size of at least {least}")
+
+    def draw(self, clean: Tensor, noise: Tensor, random: Generator) -> list[Example]:
+        """A problem for each of the B×C×S×S crops. All have one scale, so that they take as many sweeps."""
+        scale = int(random.choice(self.scales))
+        return [self._example(crop, unit, scale, random) for crop, unit in zip(clean, noise, strict=True)]
+
+    def _example(self, clean: Tensor, noise: Tensor, scale: int, random: Generator) -> Example:
+        side, given, kind = clean.shape[-1], self.given[scale], random.random()
+        kernel = given[random.integers(len(given))] if given else _any_kernel(scale, side // 2, random)
+        margin = Operator(kernel, (0, 0), scale).canvas
+        circular = kind >= _OPEN_SHARE or side - max(margin) < _SMALLEST_FRAME
+        shape = tuple((side if circular else side - part) // scale for part in margin)
+        operator = Operator(kernel, shape, scale, circular)
+        scene = clean[:, : operator.canvas[0], : operator.canvas[1]]
+        exact = operator(scene)
+
+        level = math.exp(random.uniform(*np.log(self.noise_range)))
+        measured = exact + level * noise[:, : shape[0], : shape[1]]
+        if random.random() < self._wrong_kernel:
+            actual = Operator(misjudged(kernel, random), shape, scale, circular)
+            error = actual(scene) - exact
+            measured, level = measured + error, math.hypot(level, error.std().item())
+        level *= math.exp(_LEVEL_ERROR * random.standard_normal())
+        return Example(Problem(operator, measured, "gaussian", level), scene, kind < 1 - _PROX_START_SHARE)
+
+
+def _any_kernel(scale: int, largest: int, random: Generator) -> Kernel:
+    kind = random.random()
+    if scale > 1 and kind < 0.5:
+        return kernels.bicubic(scale)
+    if scale > 1 or kind < 0.5:
+        std = random.uniform(0.35 * scale, 0.6 * scale + 0.9) if scale > 1 else random.uniform(0.7, 2.4)
+        across = std * (random.uniform(0.5, 1) if random.random() < 0.3 else 1)
+        kernel = kernels.gaussian(std, across, random.uniform(0, 180))
+        return kernels.normalised(kernel * (kernel > 2e-3))  # the tails would only widen the margin
+    if kind < 0.67:
+        return kernels.normalised(kernels.disk(random.uniform(1.2, 5)))
+    return shake(random.uniform(0.25, 1) * min(largest, _LONGEST_SHAKE), random)
+
+
+def shake(extent: float, random: Generator) -> Kernel:
+    """The trace of a shaking camera, about `extent` pixels long: a path whose velocity wanders."""
+    steps = random.standard_normal((256, 2))
+    velocity = ndimage.gaussian_filter1d(steps, random.uniform(8, 50), axis=0) + 0.04 * random.standard_normal(2)
+    path = velocity.cumsum(axis=0)
+    path = (path - path.mean(axis=0)) * extent / np.ptp(path, axis=0).max()
+    offsets = np.arange(-math.ceil(extent) - 2, math.ceil(extent) + 3)
+    width = random.uniform(0.4, 0.8)
+    rows, columns = (np.exp(-0.5 * ((offsets - position[:, None]) / width) ** 2) for position in path.T)
+    kernel = rows.T @ columns
+    return kernels.normalised(kernel * (kernel > 0.01 * kernel.max()))
+
+
+def misjudged(kernel: Kernel, random: Generator) -> Kernel:
+    """The kernel a few per cent larger or smaller, and unevenly weighted, on the same support."""
+    zoom, centre = np.exp(random.uniform(-0.08, 0.08, 2)), np.array(kernel.shape) // 2
+    resized = ndimage.affine_transform(kernel, np.diag(zoom), centre * (1 - zoom), order=3, mode="grid-constant")
+    uneven = np.exp(0.1 * random.standard_normal(kernel.shape))
+    return kernels.normalised(np.where(kernel == 0, 0, (0.9 * resized + 0.1 * kernel) * uneven))

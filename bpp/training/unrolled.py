@@ -1,0 +1,113 @@
+"""Block-PHILA's FB-C-I on one block, without its line search, as a function that autograd can follow."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from bpp._tensors import whole
+from bpp.problem.data import DataTerm, LocalData
+from bpp.problem.problem import Problem
+from bpp.problem.start import START_TAU, interpolate, total_variation_fit
+from bpp.solver.settings import Constants
+from bpp.training.problems import Example
+
+_PROBE = 1.25
+"""The ratio of the two weights whose total-variation fits give its derivative."""
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The solver's values for one problem, as scalar tensors. See `tuning.Defaults`."""
+
+    sigma: Tensor
+    rho: Tensor
+    steplength: Tensor
+    prox_start: Tensor
+    variation_start: Tensor
+
+
+def unroll(
+    denoiser: Callable[[Tensor, Tensor], Tensor],
+    examples: Sequence[Example],
+    choices: Sequence[Choices],
+    inertias: Sequence[Tensor | float],
+    side: int,
+) -> list[Tensor]:
+    """Each example's canvas after its start, one sweep for each of `inertias`, and the final denoising.
+
+    `denoiser` takes all canvases at once, with their edges repeated out to `side`, and a B×1×1×1 σ.
+    """
+    sigma = torch.stack([chosen.sigma for chosen in choices]).view(-1, 1, 1, 1)
+
+    def denoised(canvases: list[Tensor]) -> list[Tensor]:
+        padded = [F.pad(x, (0, side - x.shape[2], 0, side - x.shape[1]), mode="replicate") for x in canvases]
+        batch = denoiser(torch.stack(padded), sigma)
+        return [y[:, : x.shape[1], : x.shape[2]] for x, y in zip(canvases, batch, strict=True)]
+
+    iterates = list(map(_start, examples, choices))
+    steps = [torch.zeros_like(x) for x in iterates]
+    for inertia in inertias:
+        for index, (example, chosen, clean) in enumerate(zip(examples, choices, denoised(iterates), strict=True)):
+            x, curvature = iterates[index], chosen.rho / chosen.steplength
+            linear = chosen.rho * (x - clean) - inertia * curvature * steps[index]
+            steps[index] = prox_step(example.problem, x, linear, curvature)
+            iterates[index] = x + steps[index]
+    return denoised(iterates)
+
+
+def prox_step(
+    problem: Problem,
+    x: Tensor,
+    linear: Tensor,
+    curvature: Tensor,
+    tau: float = Constants.tau,
+    min_steps: int = Constants.min_prox_steps,
+) -> Tensor:
+    """The data term's own `prox` at x, differentiable in x, `linear` and `curvature`."""
+    return _Prox.apply(x, linear, curvature, problem, tau, min_steps)
+
+
+class _Prox(torch.autograd.Function):
+    """The step is d = −H⁻¹(linear + Aᵀ(Ax − b)), with H = curvature + AᵀA, so its derivative is one more prox."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, x: Tensor, linear: Tensor, curvature: Tensor, problem: Problem, tau: float, min_steps: int
+    ) -> Tensor:
+        ctx.problem, ctx.arguments = problem, (curvature.item(), tau, min_steps)
+        step = _at(problem.data_term(), x).prox(linear, *ctx.arguments)
+        ctx.save_for_backward(step)
+        return step
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        (step,), problem = ctx.saved_tensors, ctx.problem
+        window = problem.operator.window(whole(step), step)
+        unmeasured = LocalData(window, problem.loss, torch.zeros_like(problem.measured), None)
+        solved = unmeasured.prox(gradient, *ctx.arguments)  # −H⁻¹ gradient
+        return window.adjoint(window.apply(solved)), solved, (solved * step).sum(), None, None, None
+
+
+def _at(data: DataTerm, x: Tensor) -> LocalData:
+    data.start(x, [])
+    return data.at(x, whole(x))
+
+
+def _start(example: Example, chosen: Choices) -> Tensor:
+    problem = example.problem
+    spread = interpolate(problem.operator, problem.measured)
+    if not example.from_variation:
+        curvature = chosen.rho * chosen.prox_start
+        return spread + prox_step(problem, spread, torch.zeros_like(spread), curvature, START_TAU, 1)
+
+    # The fit takes up to 200 steps, so a finite difference is far cheaper than its graph.
+    share = chosen.variation_start
+    fit = total_variation_fit(problem.data_term(), spread, share.item() * problem.noise_level)
+    if not share.requires_grad:
+        return fit
+    smoother = total_variation_fit(problem.data_term(), spread, _PROBE * share.item() * problem.noise_level)
+    return fit + (smoother - fit) * (share / share.detach() - 1) / (_PROBE - 1)
