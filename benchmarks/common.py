@@ -16,12 +16,13 @@ from scipy import ndimage
 from torch import Tensor
 
 from bpp._allocator import keep_freed_memory
+from bpp.images.formats.pillow import compression_noise
 from bpp.images.picture import Picture
-from bpp.images.read import _compression_noise, read_picture
+from bpp.images.read import read_picture
 from bpp.images.sources import files_in, locate, looks_like_picture
 from bpp.restoration.arrays import choose_device
-from bpp.restoration.assembly import Request
 from bpp.restoration.engine import Engine, Observer
+from bpp.restoration.observation import Request
 from bpp.restoration.result import Result
 from bpp.restoration.settings import Settings
 
@@ -48,9 +49,13 @@ def centre(picture: Array, side: int) -> Array:
     return np.ascontiguousarray(picture[:, top : top + side, left : left + side])
 
 
+def to_grey(picture: Array) -> Array:
+    return np.tensordot([0.299, 0.587, 0.114], picture, 1)[None].astype(np.float32) if len(picture) == 3 else picture
+
+
 def blurred(clean: Array, kernel: Any, side: int, circular: bool = False) -> Array:
     """Blurred and then cropped, as a camera does; or cropped and then blurred circularly, as papers do."""
-    weights = Settings(kernel=kernel)._given_kernel()[1][None]
+    weights = Settings(kernel=kernel).blur.kernel[None]
     if circular:
         return ndimage.convolve(centre(clean, side), weights, mode="wrap")
     return centre(ndimage.convolve(centre(clean, side + 2 * max(weights.shape)), weights, mode="reflect"), side)
@@ -65,7 +70,7 @@ def as_file(picture: Array, level: float, seed: int = 0, jpeg: int | None = None
     buffer = BytesIO()
     Image.fromarray(pixels.squeeze()).save(buffer, "JPEG", quality=jpeg)
     with Image.open(buffer) as image:
-        return Picture(np.atleast_3d(np.array(image)), compression_noise=_compression_noise(image, Path()))
+        return Picture(np.atleast_3d(np.array(image)), compression_noise=compression_noise(image, Path()))
 
 
 def resized(picture: Picture, factor: float, method: Image.Resampling) -> Picture:

@@ -1,6 +1,7 @@
 """Quality with default settings, on degradations made with SciPy and Pillow and rounded to 8 bits."""
 
 from collections.abc import Iterator
+from itertools import cycle
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from benchmarks.common import Array, as_file, blurred, centre, load, parser, psnr, resized, restore, table
+from benchmarks.common import Array, as_file, blurred, centre, load, parser, psnr, resized, restore, table, to_grey
 from bpp._files import shipped
 from bpp.images.picture import Picture
 from bpp.restoration.settings import Settings
@@ -39,7 +40,7 @@ class Bench:
     def denoise(self) -> Iterator[Row]:
         """Whole pictures and unclipped noise, as the denoising literature has it."""
         yield ["noise", "denoiser alone", "task denoise", "grey pictures: grey model", "grey pictures: colour model"]
-        greys = [np.tensordot([0.299, 0.587, 0.114], picture, 1)[None].astype(np.float32) for picture in self.pictures]
+        greys = list(map(to_grey, self.pictures))
         colour = self.settings.weights
         colour = shipped("checkpoints") / "gsdrunet-compact-color.safetensors" if colour == "bundled" else colour
 
@@ -72,6 +73,25 @@ class Bench:
                     (after - before).min(),
                     circular.mean(),
                 ]
+
+    def open(self) -> Iterator[Row]:
+        """An open border and four blocks, with the kernel and the noise given, against the version 1 weights."""
+        yield ["kernel", "noise", "colour", "over version 1", "grey", "over version 1"]
+        grey = Bench(list(map(to_grey, self.pictures)), self.settings, self.side, self.kernels)
+        shakes = [kernel for kernel in self.kernels if not kernel.startswith(("gaussian", "disk"))]
+        cases = [("gaussian:1.2", 0.008), ("gaussian:2", 0.03), ("gaussian:1.6", 0.003), ("disk:3", 0.003)]
+        cases += [("disk:4", 0.05), *zip(cycle(shakes), (0.003, 0.02, 0.05))]
+        rows = []
+        for kernel, level in cases:
+            given: dict[str, Any] = {"kernel": kernel, "noise_level": level, "blocks": 4}
+            cells = []
+            for bench in (self, grey):
+                seen = bench.photographed(kernel, level)
+                score = bench.scores(seen, **given).mean()
+                cells += [score, score - bench.scores(seen, **given, weights="bundled-v1").mean()]
+            rows.append(cells)
+            yield [Path(kernel).name, str(level), *cells]
+        yield ["mean", "", *np.mean(rows, axis=0)]
 
     def long(self) -> Iterator[Row]:
         yield ["kernel", "noise", "default", "100 sweeps", "worst change"]
@@ -108,31 +128,32 @@ class Bench:
 
     def sr(self) -> Iterator[Row]:
         yield ["scale", "Lanczos", "restored", "least gain"]
-        for scale in (2, 4):
-            seen = [resized(as_file(crop, 0), 1 / scale, Image.Resampling.BICUBIC) for crop in self.crops]
-            before = self.unrestored([resized(picture, scale, Image.Resampling.LANCZOS) for picture in seen])
-            after = self.scores(seen, task="sr", scale=scale)
+        for scale in (2, 3, 4):
+            bench = Bench(self.pictures, self.settings, self.side // scale * scale, self.kernels)
+            seen = [resized(as_file(crop, 0), 1 / scale, Image.Resampling.BICUBIC) for crop in bench.crops]
+            before = bench.unrestored([resized(picture, scale, Image.Resampling.LANCZOS) for picture in seen])
+            after = bench.scores(seen, task="sr", scale=scale)
             yield [f"×{scale}", before.mean(), after.mean(), (after - before).min()]
 
     def paper(self) -> Iterator[Row]:
-        """The paper's three problems, with bpp's own defaults."""
-        yield ["problem", "each picture", "mean", "mean before the final denoising"]
+        """The paper's three problems, with bpp's own defaults, over three draws of the noise."""
+        yield ["problem", "sweeps", "each picture", "mean", "mean before the final denoising"]
         problems: dict[str, Any] = {"deblurring": {}, "×2": {"task": "sr"}, "Cauchy": {"noise": "cauchy"}}
         for name, options in problems.items():
-            results = [
-                restore(crop, None, self.settings, simulate=True, boundary="circular", **options) for crop in self.crops
-            ]
-            each = ", ".join(f"{result.psnr:.2f}" for result in results)
+            options |= {"simulate": True, "boundary": "circular"}
+            results = [restore(crop, None, self.settings, seed=n, **options) for crop in self.crops for n in range(3)]
+            each = np.reshape([result.psnr or 0 for result in results], (-1, 3)).mean(axis=1)
             yield [
                 name,
-                each,
-                fmean(result.psnr or 0 for result in results),
+                max(result.sweeps for result in results),
+                ", ".join(f"{score:.2f}" for score in each),
+                each.mean(),
                 fmean(result.psnr_iterate or 0 for result in results),
             ]
 
 
 def main() -> None:
-    sections = ["denoise", "border", "long", "blind", "sharp", "sr", "paper"]
+    sections = ["denoise", "border", "open", "long", "blind", "sharp", "sr", "paper"]
     options = parser(__doc__)
     options.add_argument("--sections", nargs="+", choices=sections, default=sections)
     options.add_argument("--kernels", nargs="+", default=["gaussian:1.6", "motion:15,30"])

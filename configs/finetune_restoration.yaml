@@ -9,12 +9,11 @@ model:
   # 1 is deblurring. Blank: [1] with your own kernels, and else 1 to 4.
   scales:
   wrong_kernel: 0.15
-  lr: 0.002
+  lr: 0.001
   decay_steps: 300
 data:
   crop_size: 64
-  batch_size: 2
-  detail: 3
+  batch_size: 6
 trainer:
   max_steps: 300
   val_check_interval: 100

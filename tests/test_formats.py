@@ -5,7 +5,10 @@ import shutil
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+import torch
+from PIL import Image
 
 from bpp.cli import train
 from bpp.prior.architecture import Architecture
@@ -28,6 +31,21 @@ def test_a_training_run_resumes(monkeypatch):
     monkeypatch.setattr(sys, "argv", ["train.py", "--output", "run", "--resume", "--trainer.max_steps", "3"])
     assert train.main() == 0
     assert load_weights("run/last.ckpt").recipe["step"] == 3
+
+
+def test_a_resumed_runs_best_weights_are_scored_again_on_todays_problems(monkeypatch):
+    checkpoint = torch.load("run/last.ckpt", weights_only=True)
+    checkpoint["callbacks"]["RunFolder"]["best"] = 99.0
+    torch.save(checkpoint, "run/last.ckpt")
+    test_a_training_run_resumes(monkeypatch)
+    assert torch.load("run/last.ckpt", weights_only=True)["callbacks"]["RunFolder"]["best"] < 60
+
+
+def test_a_restoration_interrupted_with_every_default_ends_as_it_would_have(cli):
+    shutil.copytree(ROOT / "tests" / "formats" / "v1-defaults", Path(), dirs_exist_ok=True)
+    (entry,) = cli("--image", "a.png", "--resume").images
+    assert (entry["error"], entry["iterations"], entry["settings"]["weights"]) == (None, 14, "bundled-v1")
+    assert np.abs(np.array(Image.open("restored/a.png"), int) - Image.open("finished.png")).max() <= 1
 
 
 def test_a_config_an_interrupted_restoration_and_a_report(cli):

@@ -11,8 +11,10 @@ from jsonargparse import ArgumentParser
 
 from bpp._errors import InputError, require
 from bpp._files import find_config, read_text
+from bpp.batch.jobs import FileOptions
 from bpp.cli.common import CONFIG_VERSION, require_config_version
-from bpp.restoration.jobs import FileOptions
+from bpp.images.picture import MAX_MEGAPIXELS
+from bpp.problem.noise import MODELS
 from bpp.restoration.settings import Settings
 
 _EXAMPLES = """examples:
@@ -44,7 +46,7 @@ _GROUPS: dict[str, list[tuple[str, str, str]]] = {
         ("skip_existing", "BOOL", "leave pictures whose output exists"),
         ("resume", "BOOL", "go on with interrupted pictures, and skip finished ones"),
         ("data_range", "X", "the value that stands for white (default: from the file's type)"),
-        ("max_megapixels", "X", "refuse larger pictures before decoding them (default: 400)"),
+        ("max_megapixels", "X", f"refuse larger pictures before decoding them (default: {MAX_MEGAPIXELS:g})"),
         ("config", "FILE", "YAML with the same keys; flags win"),
     ],
     "what happened to the picture": [
@@ -58,7 +60,7 @@ _GROUPS: dict[str, list[tuple[str, str, str]]] = {
         ("scale", "N", "super-resolution factor (default: 2)"),
         ("mask", "FILE", "for inpaint: white is missing"),
         ("boundary", "KIND", "open (default): the scene goes on outside the frame; or circular, the paper's"),
-        ("noise", "KIND", "gaussian (default) or cauchy"),
+        ("noise", "KIND", f"{' or '.join(MODELS)} (default: gaussian)"),
         (
             "noise_level",
             "LEVEL",

@@ -15,12 +15,12 @@ from torch.utils.data import DataLoader
 
 from bpp._errors import InputError, first_line
 from bpp._interrupt import Interrupt
+from bpp.batch.console import Console
+from bpp.batch.dashboard import Dashboard
+from bpp.batch.jobs import FileOptions, Job
+from bpp.batch.module import FileRestorationModule
+from bpp.batch.report import Outcome, write_report
 from bpp.cli.common import quieten_libraries
-from bpp.restoration.console import Console
-from bpp.restoration.dashboard import Dashboard
-from bpp.restoration.file_module import FileRestorationModule
-from bpp.restoration.jobs import FileOptions, Job
-from bpp.restoration.report import Entry, write_report
 from bpp.restoration.settings import Settings
 
 
@@ -34,21 +34,21 @@ def predict(settings: Settings, options: FileOptions, jobs: list[Job], finished:
         module.load_networks(jobs, trainer.strategy.root_device)
         idle = [None] * (trainer.world_size - len(jobs))  # Lightning's sampler needs something for each process
         loader: DataLoader[Any] = DataLoader(jobs + idle, collate_fn=list)  # type: ignore[arg-type]
-        entries = _gather(trainer, trainer.predict(module, loader) or [], jobs)
+        outcomes = _gather(trainer, trainer.predict(module, loader) or [], jobs)
 
-    failures = [entry for entry in entries if entry["error"]]
+    failures = [outcome for outcome in outcomes if outcome.error]
     status = 128 + interrupt.signal if interrupt.requested and failures else int(bool(failures))
     if not trainer.is_global_zero:
         return 0  # Lightning would kill the first process, before its report, if another one failed
     if options.report:
-        write_report(Path(options.report), entries, [job.output for job in finished])
+        write_report(Path(options.report), [outcome.entry for outcome in outcomes], [job.output for job in finished])
     if len(jobs) + len(finished) > 1:
-        print(f"{len(entries) - len(failures)} restored, {len(finished)} skipped, {len(failures)} failed.")
-        for entry in failures:
-            print(f"  {entry['error']}", file=sys.stderr)
+        print(f"{len(outcomes) - len(failures)} restored, {len(finished)} skipped, {len(failures)} failed.")
+        for outcome in failures:
+            print(f"  {outcome.error}", file=sys.stderr)
     if settings.simulate and len(jobs) == 1 and not failures:
         print(f"Degraded picture: {jobs[0].degraded}")
-    if dashboard and len(failures) < len(entries):
+    if dashboard and len(failures) < len(outcomes):
         print(f"Dashboard: tensorboard --logdir {shlex.quote(str(dashboard.folder))}")
     return status
 
@@ -74,10 +74,10 @@ def _trainer(options: FileOptions, callbacks: list[Callback]) -> Trainer:
         ) from error
 
 
-def _gather(trainer: Trainer, own: list[Any], jobs: list[Job]) -> list[Entry]:
-    """The entries of all processes, in the order of the jobs."""
+def _gather(trainer: Trainer, own: list[Any], jobs: list[Job]) -> list[Outcome]:
+    """The outcomes of all processes, in the order of the jobs."""
     shares = [own] * trainer.world_size
     if trainer.world_size > 1:
         torch.distributed.all_gather_object(shares, own)
-    entries = {entry["input"]: entry for share in shares for entry in share if entry}
-    return [entries[job.source] for job in jobs]
+    outcomes = {outcome.source: outcome for share in shares for outcome in share if outcome}
+    return [outcomes[job.source] for job in jobs]

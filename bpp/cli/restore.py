@@ -2,9 +2,9 @@
 
 import sys
 
+from bpp.batch.jobs import list_jobs
 from bpp.cli.common import run
 from bpp.cli.options import parse_options
-from bpp.restoration.jobs import plan
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -13,7 +13,7 @@ def main(arguments: list[str] | None = None) -> int:
 
 def _restore(arguments: list[str]) -> int:
     settings, options = parse_options(arguments)
-    jobs, finished = plan(settings, options)
+    jobs, finished = list_jobs(settings, options)
     if not jobs:
         print(f"Nothing to do: all {len(finished)} outputs exist.")
         return 0

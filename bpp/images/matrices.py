@@ -10,7 +10,9 @@ from numpy.typing import NDArray
 
 from bpp._errors import InputError, first_line, require
 from bpp._files import read_text
-from bpp.images.sources import NPY_SIGNATURE, looks_like_picture
+from bpp.images.formats import recognise
+from bpp.images.read import read_picture
+from bpp.images.sources import looks_like_picture
 
 _COMMENT = re.compile(
     r"(?<!#)#(?![A-ZÀ-Ü/0]+[!?]|N/[AD]|NV|##+(?:[,;\t]|$)).*"
@@ -39,7 +41,7 @@ def read_matrix(spec: str) -> NDArray[Any]:
 def _read_all(path: Path) -> list[NDArray[Any]]:
     with path.open("rb") as file:
         head = file.read(16)
-    if head.startswith(NPY_SIGNATURE):
+    if recognise(path).name == "NPY":
         return [np.load(path, allow_pickle=False)]
     if head.startswith(b"MATLAB 7.3"):
         return _read_hdf5(path)
@@ -48,8 +50,6 @@ def _read_all(path: Path) -> list[NDArray[Any]]:
 
         return [matrix for key, value in loadmat(path).items() if not key.startswith("__") for matrix in _unpack(value)]
     if looks_like_picture(path):
-        from bpp.images.read import read_picture
-
         return [read_picture(path).pixels.mean(axis=2)]
     return [_parse(read_text(path), path)]
 

@@ -7,6 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
+from bpp._errors import require
+
+MAX_MEGAPIXELS = 400.0
+"""Larger pictures are refused from their header, unless the user raises the limit."""
+
 
 @dataclass(frozen=True)
 class Picture:
@@ -41,6 +46,11 @@ class Picture:
         """H×W×C, with alpha as the last channel."""
         return self.pixels if self.alpha is None else np.dstack([self.pixels, self.alpha])
 
+    def squeezed(self) -> NDArray[Any]:
+        """`array`, but H×W if there is one channel."""
+        array = self.array()
+        return array[..., 0] if array.shape[2] == 1 else array
+
     def reference_floats(self, scored: "Picture", data_range: float) -> NDArray[np.float32]:
         """`floats` of a clean picture. If it is of the same type as the one it scores, they share their white."""
         return self.floats(data_range if self.pixels.dtype == scored.pixels.dtype else self.data_range())
@@ -62,6 +72,26 @@ class Picture:
             alpha = _from_floats(opacity, 1.0 if pixels.dtype.kind == "f" else np.iinfo(dtype).max, dtype)
         zoom = width / self.pixels.shape[1]
         return replace(self, pixels=pixels, alpha=alpha, dpi=self.dpi and (self.dpi[0] * zoom, self.dpi[1] * zoom))
+
+
+def from_array(array: NDArray[Any]) -> Picture:
+    """An H×W or H×W×C array as a picture. A second or fourth channel is alpha."""
+    require(array.ndim in (2, 3) and array.size, f"its array has the shape {array.shape}, not H×W or H×W×C")
+    array = array[..., None] if array.ndim == 2 else array
+    require(array.dtype.kind in "buif", f"its values are of type {array.dtype}, not real numbers")
+    require(
+        1 <= array.shape[2] <= 4,
+        f"it has {array.shape[2]} channels; only grey and RGB, with or without alpha, are restored",
+    )
+    if array.dtype.kind == "b":
+        array = array.astype(np.uint8) * 255
+    elif array.dtype.kind == "f" or array.dtype.itemsize > 2:  # wide integers are counts, with no white of their own
+        array = array.astype(np.float32, copy=False)
+        require(np.isfinite(array).all(), "it holds NaN or infinity")
+    array = array.astype(array.dtype.newbyteorder("="), copy=False)
+    if array.shape[2] in (2, 4):
+        return Picture(array[..., :-1], array[..., -1])
+    return Picture(array)
 
 
 def _from_floats(values: NDArray[np.float32], data_range: float, dtype: Any) -> NDArray[Any]:

@@ -4,6 +4,7 @@ import importlib.util
 from pathlib import Path
 
 from bpp._errors import require
+from bpp.images.formats import FORMATS, OTHER, PNG, recognise
 
 SAMPLE = "sample:"
 
@@ -30,22 +31,6 @@ _SAMPLES = {
 }
 _ALIASES = {"cat": "chelsea", "hubble_deep_field": "hubble", "clock_motion": "clock", "ihc": "immunohistochemistry"}
 
-WRITABLE = {
-    ".png": "PNG",
-    ".tif": "TIFF",
-    ".tiff": "TIFF",
-    ".npy": "NPY",
-    ".jpg": "JPEG",
-    ".jpeg": "JPEG",
-    ".webp": "WEBP",
-    ".bmp": "BMP",
-}
-TIFF_SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-NPY_SIGNATURE = b"\x93NUMPY"
-
-_ENDINGS = {*WRITABLE, ".jfif", ".gif", ".pgm", ".ppm", ".avif", ".heic"}
-_SIGNATURES = (b"\x89PNG", b"\xff\xd8\xff", NPY_SIGNATURE, *TIFF_SIGNATURES)
-
 
 def locate(source: str) -> Path:
     """The file that a path or `sample:NAME` stands for."""
@@ -70,23 +55,11 @@ def files_in(folder: Path) -> list[Path]:
 
 def looks_like_picture(path: Path) -> bool:
     """Whether the name or the first bytes of a file say that it is a picture."""
-    head = _head(path)
-    return path.suffix.lower() in _ENDINGS or head.startswith(_SIGNATURES) or head[8:] == b"WEBP"
+    return any(path.suffix.lower() in row.endings for row in FORMATS) or recognise(path) is not OTHER
 
 
 def lossless_ending(path: Path) -> str:
-    """The name ending under which a picture is written into a folder: TIFF, NumPy and BMP stay so, the rest is PNG."""
-    head = _head(path)
-    kind = "TIFF" if head.startswith(TIFF_SIGNATURES) else "NPY" if head.startswith(NPY_SIGNATURE) else "PNG"
-    kind = "BMP" if head.startswith(b"BM") else kind
-    if WRITABLE.get(path.suffix.lower()) == kind:
-        return path.suffix
-    return next(ending for ending, name in WRITABLE.items() if name == kind)
-
-
-def _head(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            return file.read(12)
-    except OSError:
-        return b""
+    """The name ending under which a picture is written into a folder: its own format's if that is kept, else PNG's."""
+    kind = recognise(path)
+    endings = (kind if kind.kept else PNG).endings
+    return path.suffix if path.suffix.lower() in endings else endings[0]

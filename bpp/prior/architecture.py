@@ -48,6 +48,20 @@ class Architecture:
         """How far, in pixels, one output pixel can see."""
         return 9 + 44 * self.nb
 
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """The keys and shapes of its state dict, without the cost of building it."""
+        nc, nb = self.nc, self.nb
+        layers = {"m_head": (nc[0], self.channels + 1, 3, 3), "m_tail": (self.channels, nc[0], 3, 3)}
+        stages = [("m_body", 0, nc[3])]
+        for level in (1, 2, 3):
+            layers[f"m_down{level}.{nb}"] = layers[f"m_up{level}.0"] = nc[level], nc[level - 1], 2, 2
+            stages += [(f"m_down{level}", 0, nc[level - 1]), (f"m_up{level}", 1, nc[level - 1])]
+        for stage, first, width in stages:
+            for index in range(first, first + nb):
+                block = stage if (stage, nb) == ("m_body", 1) else f"{stage}.{index}"  # deepinv unwraps a lone block
+                layers[f"{block}.res.0"] = layers[f"{block}.res.2"] = width, width, 3, 3
+        return {f"{PREFIX}{layer}.weight": shape for layer, shape in layers.items()}
+
     def build(self) -> Any:
         """deepinv's `GSDRUNet`, randomly initialised without touching the caller's random state."""
         from deepinv.models import GSDRUNet  # takes seconds, so not at import

@@ -10,6 +10,8 @@ from bpp._errors import require
 FACTORS = ("sigma", "rho", "steplength", "prox_start", "variation_start")
 FEATURES = 3
 TASKS = ("deblur", "sr")
+LONGEST_STEP = 1.5
+"""In units of 1/ϱ. Training has no line search and would go on to 2, where the solver's starts to refuse steps."""
 
 _LARGEST_COEFFICIENT = 10.0
 _MOST_SWEEPS = 1000

@@ -50,7 +50,7 @@ class Potential:
         value = 0.0
         for block in blocks:
             outer, inner = grow(block, self.halo, x.shape)
-            residual = self._pass(x, outer, graph=block == whole(x)).residual[:, *inner]
+            residual = self.forward(x, outer, graph=block == whole(x)).residual[:, *inner]
             value += 0.5 * dot(residual, residual)
         return self.weight * value
 
@@ -62,15 +62,15 @@ class Potential:
         result = torch.empty_like(x)
         for block in blocks:
             outer, inner = grow(block, self.halo, x.shape)
-            result[:, *block] = x[:, *block] - self._pass(x, outer, graph=True).gradient()[:, *inner]
+            result[:, *block] = x[:, *block] - self.forward(x, outer, graph=True).gradient()[:, *inner]
         return result
 
-    def _pass(self, x: Tensor, region: Region, graph: bool) -> _Pass:
+    def forward(self, x: Tensor, region: Region, graph: bool) -> _Pass:
         if region != whole(x) or not graph:
             return _Pass(self.network, x[:, *region], self.sigma, graph)
-        return self._whole_pass(x.clone())
+        return self.forward_whole(x.clone())
 
-    def _whole_pass(self, x: Tensor) -> _Pass:
+    def forward_whole(self, x: Tensor) -> _Pass:
         if self._kept is None or not torch.equal(self._kept[0], x):
             self._kept = None  # free the old graph first
             self._kept = x, _Pass(self.network, x, self.sigma, graph=True)
@@ -83,7 +83,7 @@ class LocalPotential:
     def __init__(self, potential: Potential, x: Tensor, block: Region) -> None:
         outer, self._inner = grow(block, potential.halo, x.shape)
         self._potential, self._patch, self._covers = potential, x[:, *outer], outer == whole(x)
-        here = potential._pass(x, outer, graph=True)
+        here = potential.forward(x, outer, graph=True)
         self._residual, self._gradient = here.residual, here.gradient()[:, *self._inner] * potential.weight
 
     def gradient(self) -> Tensor:
@@ -93,7 +93,7 @@ class LocalPotential:
         potential, moved = self._potential, self._patch.clone()
         moved[:, *self._inner] += step
         trial = (
-            potential._whole_pass(moved) if self._covers else _Pass(potential.network, moved, potential.sigma, False)
+            potential.forward_whole(moved) if self._covers else _Pass(potential.network, moved, potential.sigma, False)
         )
         return 0.5 * potential.weight * dot(trial.residual - self._residual, trial.residual + self._residual)
 

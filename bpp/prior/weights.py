@@ -4,7 +4,7 @@ import json
 import pickle
 from collections import OrderedDict
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -156,11 +156,11 @@ def _from_checkpoint(content: Any) -> Weights:
 
 
 def _require_complete(weights: Weights) -> None:
-    expected = weights.architecture.build().state_dict()
+    expected = weights.architecture.shapes()
     for key in sorted(expected.keys() | weights.state.keys()):
         require(key in weights.state, f"the key {key} is missing")
         require(key in expected, f"the key {key} is not part of a GS-DRUNet")
-        require(weights.state[key].shape == expected[key].shape, f"{key} has the wrong shape")
+        require(weights.state[key].shape == expected[key], f"{key} has the wrong shape")
 
 
 def require_finite(state: Mapping[str, Tensor]) -> None:

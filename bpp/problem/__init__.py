@@ -1,1 +1,1 @@
-"""Private. Kernels, the forward operator, data terms, and estimates of noise and blur."""
+"""Private. The operator, kernels, noise models, the data term and the starts."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,18 @@ Kernel = NDArray[np.float64]
 
 MAX_SIDE = 255
 FORMS = "gaussian:STD, gaussian:STD1,STD2,DEGREES, disk:RADIUS, motion:LENGTH,DEGREES, box:SIZE, bicubic"
+
+
+@dataclass(frozen=True)
+class Blur:
+    """A kernel, and what the user calls it."""
+
+    name: str
+    kernel: Kernel = field(repr=False, compare=False)
+
+    @classmethod
+    def named(cls, spec: str, scale: int = 1) -> "Blur":
+        return cls(spec, named_kernel(spec, scale))
 
 
 def is_named(spec: str) -> bool:

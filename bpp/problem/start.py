@@ -8,7 +8,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from bpp._tensors import dot, grow, tiles
-from bpp.problem.data import DataTerm, LocalData
+from bpp.problem.conjugate import ConjugateDirections
+from bpp.problem.data import DataTerm, LocalSquares
 from bpp.problem.kernels import cubic
 from bpp.problem.operator import Operator
 
@@ -65,17 +66,16 @@ def total_variation_fit(data: DataTerm, x: Tensor, noise_level: float) -> Tensor
     of a quadratic that lies above the function.
     """
 
-    def fit(local: LocalData, part: Tensor) -> Tensor:
+    def fit(local: LocalSquares, part: Tensor) -> Tensor:
         part, image = part.clone(), None
-        direction, previous, previous_slope = torch.zeros_like(part), torch.zeros_like(part), 0.0
+        directions = ConjugateDirections()
         for _ in range(_VARIATION_STEPS):
             down, right = _differences(part)
             edges = (down.square() + right.square()).mean(0, keepdim=True)
             weight = (noise_level / _EDGE) ** 2 * (1 + edges / _EDGE**2).rsqrt()
-            gradient = local.gradient(image) + _differences_adjoint(weight * down, weight * right)
-            slope = dot(gradient, gradient)
-            momentum = max(0.0, (slope - dot(previous, gradient)) / previous_slope) if previous_slope else 0.0
-            direction, previous, previous_slope = direction.mul_(momentum).sub_(gradient), gradient, slope
+            gradient = local.gradient() if image is None else local.gradient_after(image)
+            gradient = gradient + _differences_adjoint(weight * down, weight * right)
+            direction = directions.next(gradient, gradient)
             moved, (down, right) = local.window.apply(direction), _differences(direction)
             bend = dot(moved, moved) + dot(weight, down.square() + right.square())
             descent = -dot(gradient, direction)
@@ -100,18 +100,18 @@ def _differences_adjoint(down: Tensor, right: Tensor) -> Tensor:
     return result
 
 
-def _in_tiles(data: DataTerm, x: Tensor, solve: Callable[[LocalData, Tensor], Tensor]) -> Tensor:
+def _in_tiles(data: DataTerm, x: Tensor, solve: Callable[[LocalSquares, Tensor], Tensor]) -> Tensor:
     """A large picture is solved in overlapping tiles, which leave no seams."""
     data.start(x, [])
     result = torch.empty_like(x)
     for tile in tiles(x.shape):
         outer, inner = grow(tile, _OVERLAP + max(data.operator.kernel.shape), x.shape)
-        result[:, *tile] = solve(data.at(x, outer), x[:, *outer])[:, *inner]
+        result[:, *tile] = solve(data.squares_at(x, outer), x[:, *outer])[:, *inner]
     return result
 
 
 def median_filtered(picture: Tensor) -> Tensor:
-    """The 3×3 median, which removes the outliers of Cauchy noise."""
+    """The 3×3 median, which removes outliers."""
     result = torch.empty_like(picture)
     for tile in tiles(picture.shape):
         outer, inner = grow(tile, 1, picture.shape)

@@ -1,1 +1,1 @@
-"""Private. From settings and a picture to a result, as a Lightning predict loop."""
+"""Private. One picture in memory: from `Settings` through a `Plan` to a `Result`."""

@@ -9,10 +9,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from bpp._errors import InputError, require
-from bpp.images.picture import Picture
-from bpp.images.read import from_array
-from bpp.restoration.assembly import Request
+from bpp.images.picture import Picture, from_array
 from bpp.restoration.engine import Engine
+from bpp.restoration.observation import Request
 from bpp.restoration.result import Result
 from bpp.restoration.settings import Settings
 
@@ -48,9 +47,7 @@ def restore(
         return output.astype(np.asarray(image).dtype) if np.asarray(image).dtype.kind == "f" else output
 
     degraded = None if result.degraded is None else like_input(result.degraded)
-    return replace(
-        result, image=like_input(result.image), degraded=degraded, settings={**result.settings, "data_range": white}
-    )
+    return replace(result, image=like_input(result.image), degraded=degraded)
 
 
 def choose_device(device: torch.device | str | None, image: Any) -> torch.device:

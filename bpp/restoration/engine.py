@@ -9,11 +9,12 @@ from bpp._errors import InputError, require
 from bpp.prior.denoisers import PlainDenoiser
 from bpp.prior.network import FrozenNetwork
 from bpp.prior.weights import load_weights
+from bpp.problem.noise import noise_model
 from bpp.restoration import memory
-from bpp.restoration.assembly import Request
+from bpp.restoration.observation import Request
 from bpp.restoration.result import Result
 from bpp.restoration.run import Run
-from bpp.restoration.settings import Settings
+from bpp.restoration.settings import WHOLE_PICTURE_METHODS, Settings
 from bpp.solver.progress import Step
 
 
@@ -46,10 +47,9 @@ class Engine:
     def require_memory(self, shape: Sequence[int]) -> int:
         """Refuse a picture of this C×H×W shape if the host cannot hold its state. Returns the state's size."""
         settings = self.settings
-        values = shape[0] * shape[1] * shape[2] * (1 if settings.simulate else settings._factor**2)
-        state = memory.state_bytes(
-            values, settings.method or ("gd-bb" if settings.noise == "cauchy" else None), settings.simulate
-        )
+        values = shape[0] * shape[1] * shape[2] * (1 if settings.simulate else settings.factor**2)
+        method = settings.method or (None if noise_model(settings.noise).least_squares else "gd-bb")
+        state = memory.state_bytes(values, method, settings.simulate)
         memory.require_host_memory(state)
         return state
 
@@ -60,12 +60,12 @@ class Engine:
         network, plain = self.networks(shape[0], device)
         budget = int(settings.max_memory or memory.default_budget(device))
         home = memory.state_device(device, state, budget)
-        whole_picture = network.bytes_per_pixel(shape[0]) * shape[1] * shape[2] * settings._factor**2
+        whole_picture = network.bytes_per_pixel(shape[0]) * shape[1] * shape[2] * settings.factor**2
         while True:
             try:
                 return _drive(Run(request, settings, network, plain, budget, home), observers)
             except torch.OutOfMemoryError:
-                if settings.blocks != "auto" or settings.method in ("gs-pnp", "dpir"):
+                if settings.blocks != "auto" or settings.method in WHOLE_PICTURE_METHODS:
                     raise InputError("the device ran out of memory; use more blocks, or blocks auto") from None
             # Outside the handler, whose traceback would keep the failed run's tensors alive.
             budget, home = int(min(budget, whole_picture) / 2), torch.device("cpu")

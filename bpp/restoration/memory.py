@@ -45,7 +45,7 @@ def default_budget(device: torch.device) -> int:
 def state_bytes(values: int, method: str | None, simulate: bool) -> int:
     """The picture-sized memory for a result of `values` numbers.
 
-    Six float32 copies: measurements, iterate, residual, last steps, result, and the file's own pixels and masks.
+    Six float32 copies: measurements, iterate, prediction, last steps, result, and the file's own pixels and masks.
     """
     parts = (method or "").split("-")
     return 4 * values * (6 + ("bb" in parts) + ("vm" in parts) + simulate)

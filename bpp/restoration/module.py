@@ -8,8 +8,8 @@ from torch import Tensor
 
 from bpp._errors import InputError
 from bpp._tensors import no_gradients
-from bpp.restoration.assembly import Request
 from bpp.restoration.engine import Engine, Observer
+from bpp.restoration.observation import Request
 from bpp.restoration.result import Result
 from bpp.restoration.settings import Settings
 
@@ -34,12 +34,12 @@ class RestorationModule(LightningModule):
             raise InputError("a batch must be a B×C×H×W tensor of floats, or a pair of them")
         references = [None] * len(pictures) if references is None else references
         return [
-            self._restore(Request(picture.detach().float(), reference, f"{batch_idx}-{index}"))
+            self._restore(self._engine, Request(picture.detach().float(), reference, f"{batch_idx}-{index}"))
             for index, (picture, reference) in enumerate(zip(pictures, references, strict=True))
         ]
 
-    def _restore(self, request: Request, *observers: Observer) -> Result[Tensor]:
+    def _restore(self, engine: Engine, request: Request, *observers: Observer) -> Result[Tensor]:
         callbacks = getattr(self._trainer, "callbacks", [])
         listening = [callback for callback in callbacks if isinstance(callback, Observer)]
         with no_gradients(), torch.autocast(self.device.type, enabled=False):
-            return self._engine.restore(request, self.device, [*observers, *listening])
+            return engine.restore(request, self.device, [*observers, *listening])

@@ -10,11 +10,11 @@ from deepinv import physics as dinv
 from deepinv.models import Reconstructor
 from torch import Tensor
 
-from bpp._errors import InputError, require
+from bpp._errors import require
 from bpp._tensors import Region
 from bpp.restoration.arrays import choose_device
-from bpp.restoration.assembly import Request
 from bpp.restoration.engine import Engine
+from bpp.restoration.observation import Request
 from bpp.restoration.settings import Settings
 
 
@@ -40,57 +40,49 @@ class BlockPHILAReconstructor(Reconstructor):
         return torch.stack([self._restore(picture, physics, index, device) for index, picture in enumerate(y)]).to(y)
 
     def _restore(self, picture: Tensor, physics: Any, index: int, device: torch.device) -> Tensor:
-        options = _options(physics, index)
-        gain = float(np.sum(options["kernel"])) if options["kernel"] is not None else 1.0
-        level = self._settings.noise_level
+        settings = _settings_for(physics, index, self._settings)
+        gain = 1.0 if settings.kernel is None else float(np.asarray(settings.kernel).sum())
+        level = settings.noise_level
         if level is None and type(physics.noise_model) is dinv.GaussianNoise:
             level = float(_item(torch.as_tensor(physics.noise_model.sigma).flatten(), index)) / abs(gain or 1.0)
-        extent = _extent(physics, options, picture.shape[1:])
-        if (
-            extent and options["boundary"] == "circular"
-        ):  # the size is no multiple of the factor, so nothing wraps evenly
-            options["boundary"] = "open"
-        self._engine.settings = replace(self._settings, simulate=False, noise_level=level, **options)
+        extent = _extent(physics, settings, picture.shape[1:])
+        # With an extent, the size is no multiple of the factor or the padding is `valid`, so nothing wraps evenly.
+        boundary = "open" if extent else settings.boundary
+        self._engine.settings = replace(settings, noise_level=level, boundary=boundary)
         return self._engine.restore(Request(picture.detach().float() / gain, extent=extent), device).image
 
 
-def _options(physics: Any, index: int) -> dict[str, Any]:
+def _settings_for(physics: Any, index: int, given: Settings) -> Settings:
     """Subclasses are refused too: they change A, as `Upsampling` does."""
     kind = type(physics)
-    options: dict[str, Any] = {"task": "denoise", "kernel": None, "mask": None, "boundary": "open"}
+    plain = replace(given, task="denoise", kernel=None, mask=None, boundary="open", simulate=False)
     if kind in (dinv.Blur, dinv.BlurFFT, dinv.Downsampling):
         kernels = torch.ones(1, 1, 1) if physics.filter is None else _item(physics.filter, index)
         require(
             kernels.ndim == 3 and (kernels == kernels[0]).all(),
             f"{kind.__name__} must have one 2-D filter for all channels",
         )
-        circular = getattr(physics, "padding", "circular") == "circular"
-        options |= {
-            "task": "deblur",
-            "kernel": kernels[0].detach().cpu().numpy(),
-            "boundary": "circular" if circular else "open",
-        }
-        if kind is dinv.Downsampling:
-            options |= {"task": "sr", "scale": int(physics.factor)}
-    elif kind is dinv.Inpainting:
+        boundary = "circular" if getattr(physics, "padding", "circular") == "circular" else "open"
+        task, scale = ("sr", int(physics.factor)) if kind is dinv.Downsampling else ("deblur", plain.scale)
+        return replace(plain, task=task, scale=scale, kernel=kernels[0], boundary=boundary)
+    if kind is dinv.Inpainting:
         require(physics.mask is not None, "Inpainting has no mask")
         seen = _item(physics.mask, index)
         require(((seen == 0) | (seen == 1)).all(), "the mask of Inpainting must hold only 0 and 1")
-        options |= {"task": "inpaint", "mask": seen == 0}
-    elif kind is not dinv.Denoising:
-        raise InputError(
-            f"the physics {kind.__name__} is not supported; use Blur, BlurFFT, Downsampling, Inpainting or Denoising"
-        )
-    return options
+        return replace(plain, task="inpaint", mask=seen == 0)
+    require(
+        kind is dinv.Denoising,
+        f"the physics {kind.__name__} is not supported; use Blur, BlurFFT, Downsampling, Inpainting or Denoising",
+    )
+    return plain
 
 
-def _extent(physics: Any, options: dict[str, Any], shape: torch.Size) -> Region | None:
+def _extent(physics: Any, settings: Settings, shape: torch.Size) -> Region | None:
     """Where deepinv's x lies relative to the frame, if that is not the frame. `valid` padding adds the margin."""
-    scale = options.get("scale", 1)
-    valid = getattr(physics, "padding", None) == "valid"
+    scale, valid = settings.factor, getattr(physics, "padding", None) == "valid"
     known = getattr(physics, "imsize", None) or getattr(physics, "imsize_dynamic", (0, 0))
     parts = []
-    for measured, taps, length in zip(shape, options["kernel"].shape if valid else (1, 1), known[-2:], strict=True):
+    for measured, taps, length in zip(shape, settings.blur.kernel.shape if valid else (1, 1), known[-2:], strict=True):
         if math.ceil((length - taps + 1) / scale) != measured:
             length = measured * scale + taps - 1
         parts.append(slice(-((taps - 1) // 2), length - (taps - 1) // 2))

@@ -30,7 +30,11 @@ class Result(Generic[Image]):
     seconds: float
     psnr_iterate: float | None
     """The PSNR before the final denoising."""
-    _scored: tuple[Tensor, Tensor] | None = field(repr=False)
+    _scored: tuple[Tensor, Tensor] | None = field(default=None, repr=False)
+
+    def scoring(self, image: Tensor, reference: Tensor) -> "Result[Image]":
+        """This result, with `psnr` and `ssim` taken between these two when they are first asked for."""
+        return replace(self, _scored=(image, reference))
 
     def to(self, device: Any, non_blocking: bool = False) -> "Result[Image]":
         """The result with its tensors on `device`. Lightning calls this on each prediction."""

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from os import PathLike, fspath
 from typing import Any
 
@@ -9,11 +10,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bpp._errors import InputError, require
-from bpp.images.matrices import read_matrix
-from bpp.problem import kernels
+from bpp.problem.kernels import Blur
+from bpp.problem.noise import MODELS, noise_model
+from bpp.restoration.given import given_blur
 from bpp.solver.settings import VARIANTS, Constants, require_choice, require_count, require_number
 
-BASELINES = ("gs-pnp", "dpir", "bcred")
+WHOLE_PICTURE_METHODS = ("gs-pnp", "dpir")
+BASELINES = (*WHOLE_PICTURE_METHODS, "bcred")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,7 +58,7 @@ class Settings(Constants):
                 object.__setattr__(self, name, parse(getattr(self, name)))
         require_choice("task", self.task, ("deblur", "sr", "denoise", "inpaint"))
         require_choice("boundary", self.boundary, ("open", "circular"))
-        require_choice("noise", self.noise, ("gaussian", "cauchy"))
+        require_choice("noise", self.noise, tuple(MODELS))
         require_choice("method", self.method, VARIANTS + BASELINES)
         require_choice("precision", self.precision, ("32", "bf16"))
         require_choice("denoiser", self.denoiser.partition(":")[0], ("gs", "drunet", "dncnn"))
@@ -74,11 +77,12 @@ class Settings(Constants):
         )
         require(self.mask is None or self.task == "inpaint", "a mask is only used by task inpaint")
         require(self.kernel is None or self.task != "denoise", "task denoise takes no kernel; use task deblur")
-        require(not self._estimates_blur or self.task == "deblur", "kernel auto is only for task deblur")
-        if self.noise == "cauchy" and self.method:
+        require(not self.estimates_blur or self.task == "deblur", "kernel auto is only for task deblur")
+        if self.method and not noise_model(self.noise).least_squares:
             require(
                 self.method.startswith("gd") or self.method == "bcred",
-                f"method {self.method} needs the prox of the data term, and the Cauchy term is not convex; "
+                f"method {self.method} needs the prox of the data term, and the {self.noise} term is not convex or "
+                "not least squares; "
                 "use a gd method, such as gd-bb-i, or bcred",
             )
         require(
@@ -86,38 +90,30 @@ class Settings(Constants):
             "a denoiser is only for the methods dpir and bcred",
         )
         require(
-            self.method not in ("gs-pnp", "dpir") or self.blocks in ("auto", 1, (1, 1)),
+            self.method not in WHOLE_PICTURE_METHODS or self.blocks in ("auto", 1, (1, 1)),
             f"method {self.method} works on the whole picture; leave blocks out, or choose another method",
         )
-        self._given_kernel()
+        _ = self.blur
 
     @property
-    def _factor(self) -> int:
+    def factor(self) -> int:
         """The scale that applies: only super-resolution has one."""
         return self.scale if self.task == "sr" else 1
 
     @property
-    def _estimates_blur(self) -> bool:
+    def estimates_blur(self) -> bool:
         if self.kernel is None:
             return self.task == "deblur" and not self.simulate
         return isinstance(self.kernel, str) and self.kernel.lower() == "auto"
 
-    def _given_kernel(self) -> tuple[str, kernels.Kernel]:
-        """The name and values of the kernel that is given, or else of the task's own."""
+    @cached_property
+    def blur(self) -> Blur:
+        """The kernel that is given, or else the task's own. A file is read once, when the settings are made."""
         spec = self.kernel
-        if spec is None or self._estimates_blur:
+        if spec is None or self.estimates_blur:
             spec = "bicubic" if self.task == "sr" else "gaussian:0"
             spec = "gaussian:1.6" if self.simulate and self.task in ("deblur", "sr") else spec
-        if not isinstance(spec, str):
-            return "array", kernels.normalised(spec)
-        if kernels.is_named(spec):
-            return spec, kernels.named_kernel(spec, self._factor)
-        try:
-            return spec, kernels.normalised(read_matrix(spec))
-        except InputError as error:
-            hint = f"; the kernels by name are auto, {kernels.FORMS}" if "no such file" in str(error) else ""
-            named = str(error).startswith(spec.rpartition(":")[0] or spec)
-            raise InputError(f"kernel {error}{hint}" if named else f"kernel {spec}: {error}") from error
+        return given_blur(spec, self.factor)
 
 
 def parse_fraction(name: str, value: Any) -> float:

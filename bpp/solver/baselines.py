@@ -36,14 +36,14 @@ class GSPnP(Method):
 
     def _step(self, sweep: int, index: int) -> Step:
         before, block = self.history[-1] if self.history else self.first, self.blocks[0]
-        data, prior = self._data.at(self.x, block), self._prior.at(self.x, block)
+        data, prior = self._data.squares_at(self.x, block), self._prior.at(self.x, block)
         for backtracks in range(50):
             steplength = before.steplength * 0.9**backtracks
             trial = Trial.of(data.prox(prior.gradient(), 1 / steplength, _ACCURATE, 1), data, prior)
             if -trial.merit >= 0.1 * dot(trial.step, trial.step) / steplength:
                 trial.take(self.x, block, data, prior)
-                return before._after(trial, 0.0, steplength=steplength, backtracks=backtracks)
-        return before._after(None, 0.0, steplength=steplength, backtracks=backtracks, predicted=float("inf"))
+                return before.after(trial, 0.0, steplength=steplength, backtracks=backtracks)
+        return before.after(None, 0.0, steplength=steplength, backtracks=backtracks, predicted=float("inf"))
 
     def _verdict(self) -> str | None:
         return verdict(self.first, self.history, 1, self._tol, "paper")

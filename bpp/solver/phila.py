@@ -69,7 +69,7 @@ class BlockPHILA(Method):
             trial.take(self.x, block, data, prior)
             memory["step"] = trial.step
         before = self.history[-1] if self.history else self.first
-        return before._after(
+        return before.after(
             trial, slack, steplength=steplength, inertia=inertia, backtracks=backtracks, predicted=-model
         )
 

@@ -34,7 +34,7 @@ class Step:
     def objective(self) -> float | None:
         return None if self.data is None or self.prior is None else self.data + self.prior
 
-    def _after(self, trial: Trial | None, slack: float, **details: Any) -> "Step":
+    def after(self, trial: Trial | None, slack: float, **details: Any) -> "Step":
         """The next record. F is carried along by differences, so the network never sees the whole picture."""
         assert self.data is not None and self.prior is not None and self.merit is not None
         data, prior, merit = (trial.data, trial.prior, trial.merit) if trial else (0.0, 0.0, 0.0)
@@ -72,18 +72,18 @@ class Method(ABC):
         ends = self.history[count - 1 :: count] + (self.history[-1:] if len(self.history) % count else [])
         return [step.objective for step in (self.first, *ends) if step and step.objective is not None]
 
-    def _forget(self) -> None:
-        """Free the blocks' memory and the data term's residual, once the run is over."""
+    def forget(self) -> None:
+        """Free the blocks' memory and the data term's prediction, once the run is over."""
         del self._memory, self._data
 
-    def _snapshot(self) -> dict[str, Tensor]:
+    def snapshot(self) -> dict[str, Tensor]:
         """The tensors that, with `history`, let a run go on."""
         remembered = {
             f"{index}.{key}": value for index, memory in enumerate(self._memory) for key, value in memory.items()
         }
         return {"x": self.x, **remembered}
 
-    def _resume(self, snapshot: dict[str, Tensor], history: list[Step]) -> None:
+    def resume(self, snapshot: dict[str, Tensor], history: list[Step]) -> None:
         self.history = history
         self.x.copy_(snapshot.pop("x"))
         for name, value in snapshot.items():

@@ -69,7 +69,8 @@ class SolverSettings(Constants):
     """One run of Block-PHILA.
 
     `steplength` is α for the constant rule, and the first α for Barzilai–Borwein. `inertias` replace
-    the paper's β in the first sweeps, up to `beta_max`. The other fields are the command line's options of the same names.
+    the paper's β in the first sweeps, up to `beta_max`. The other fields are the command line's options of the
+    same names.
     """
 
     method: str = "fb-c-i"

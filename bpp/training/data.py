@@ -43,7 +43,6 @@ class CropDataModule(LightningDataModule):
         cache_megapixels: How much of the folder is held decoded. The rest rotates through.
         num_workers: Processes that cut crops; 0 cuts them in the training process.
         seed: Chooses the crops and the noise.
-        detail: Cut this many crops for each one used, and keep the one with most detail.
     """
 
     def __init__(
@@ -58,15 +57,14 @@ class CropDataModule(LightningDataModule):
         cache_megapixels: float = 150.0,
         num_workers: int = 0,
         seed: int = 0,
-        detail: int = 1,
     ) -> None:
         super().__init__()
         require(crop_size >= GRID and crop_size % GRID == 0, f"crop_size must be a multiple of {GRID}, not {crop_size}")
         require(val_size >= _SMALLEST, f"val_size must be at least {_SMALLEST}, not {val_size}")
-        require(min(batch_size, val_count, detail) >= 1, "batch_size, val_count and detail must be at least 1")
+        require(min(batch_size, val_count) >= 1, "batch_size and val_count must be at least 1")
         require(min(num_workers, seed) >= 0, "num_workers and seed must not be negative")
         self._crop_size, self._batch_size, self._augment, self._seed = crop_size, batch_size, augment, seed
-        self._val_size, self._num_workers, self._detail = val_size, num_workers, detail
+        self._val_size, self._num_workers = val_size, num_workers
 
         train = _usable(train_dir, _TRAIN_SAMPLES, crop_size)
         if val_dir or not train_dir:
@@ -80,9 +78,12 @@ class CropDataModule(LightningDataModule):
         self._train, self._val = list(train), val[:: math.ceil(len(val) / val_count)]
         self._pool = max(1, int(cache_megapixels * 1e6 * len(train) / sum(train.values())))
 
-    def train_dataloader(self) -> DataLoader[Any]:
+    def setup(self, stage: str) -> None:
         trainer: Any = self.trainer
         trainer.lightning_module.require_crops_fit(self._crop_size)
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        trainer: Any = self.trainer
         crops = Crops(
             self._train,
             shape=(self._batch_size, trainer.lightning_module.channels, self._crop_size),
@@ -90,7 +91,6 @@ class CropDataModule(LightningDataModule):
             pool=self._pool,
             stream=(self._seed, trainer.global_rank),
             start=trainer.global_step * trainer.accumulate_grad_batches,
-            detail=self._detail,
         )
         return DataLoader(crops, batch_size=None, num_workers=self._num_workers, generator=torch.Generator())
 
@@ -122,12 +122,10 @@ class Crops(IterableDataset[tuple[Tensor, Tensor, Tensor]]):
         pool: int,
         stream: tuple[int, int],
         start: int,
-        detail: int = 1,
     ) -> None:
         self._files = [files[index] for index in np.random.default_rng(stream).permutation(len(files))]
         self._count, self._channels, self._size = shape
         self._augment, self._pool, self._stream, self._start = augment, min(pool, len(files)), stream, start
-        self._detail = detail
         self._cache: OrderedDict[int, tuple[Picture, float]] = OrderedDict()
         self._broken: set[int] = set()
 
@@ -138,9 +136,8 @@ class Crops(IterableDataset[tuple[Tensor, Tensor, Tensor]]):
 
     def batch(self, number: int) -> tuple[Tensor, Tensor, Tensor]:
         random = np.random.default_rng([*self._stream, number])
-        picks = number // 2 + random.integers(self._pool, size=(self._count, self._detail))
-        cuts = ([self._crop(*self._picture(int(pick)), random) for pick in row] for row in picks)
-        clean = torch.stack([max(crops, key=_detail_in) for crops in cuts])
+        picks = number // 2 + random.integers(self._pool, size=self._count)
+        clean = torch.stack([self._crop(*self._picture(int(pick)), random) for pick in picks])
         noise = random.standard_normal(clean.shape, dtype=np.float32)
         levels = (np.arange(self._count) + random.random(self._count)) / self._count  # one from each stratum
         return clean, torch.from_numpy(noise), torch.from_numpy(levels).float().view(-1, 1, 1, 1)
@@ -177,12 +174,6 @@ class Crops(IterableDataset[tuple[Tensor, Tensor, Tensor]]):
             )
         crop = crop.rot90(int(random.integers(4)), (1, 2))
         return _with_channels(crop.flip(2) if random.random() < 0.5 else crop, self._channels)
-
-
-def _detail_in(crop: Tensor) -> float:
-    """The energy of differences over two pixels, which counts edges more than it does grain."""
-    coarse = F.avg_pool2d(crop, 2)
-    return (coarse.diff(dim=1).square().mean() + coarse.diff(dim=2).square().mean()).item()
 
 
 def _cut(picture: Picture, white: float, top: int, left: int, height: int, width: int) -> Tensor:

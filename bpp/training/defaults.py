@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor, nn
 
-from bpp.prior.learned import FACTORS, FEATURES, TASKS, Learned
+from bpp.prior.learned import FACTORS, FEATURES, LONGEST_STEP, TASKS, Learned
 from bpp.prior.tuning import Difficulty, defaults_for
 from bpp.prior.weights import Weights
 from bpp.solver.rules import Inertia
@@ -15,13 +15,13 @@ from bpp.training.unrolled import Choices
 _COEFFICIENTS = len(FACTORS) * FEATURES
 _FIRST_GUESS = Learned(
     sweeps=1,
-    inertias=(0.0, 0.2, 0.7, 0.65, 0.6, 0.6),
+    inertias=(0.0, 0.4, 0.7, 0.6, 0.55, 0.6, 0.6, 0.6, 0.6, 0.6),
     coefficients={
-        "sigma": (0.15, 0.0, 0.0),
-        "rho": (-0.4, 0.0, 0.0),
-        "steplength": (0.0, 0.0, 0.0),
-        "prox_start": (-1.0, 0.0, 0.0),
-        "variation_start": (-1.0, 0.0, 0.0),
+        "sigma": (0.15, 0.0, 0.1),
+        "rho": (-0.5, -0.1, -0.1),
+        "steplength": (0.3, 0.0, 0.0),
+        "prox_start": (-1.1, 0.0, 0.0),
+        "variation_start": (-1.3, 0.0, 0.0),
     },
 )
 """Where learning starts for weights that bring no learned defaults: near where it tends to end."""
@@ -46,17 +46,18 @@ class TrainableDefaults(nn.Module):
 
     def choices(self, example: Example) -> Choices:
         problem = example.problem
-        case = Difficulty(example.task, problem.noise, problem.noise_level, problem.operator.lost_share())
+        case = Difficulty(example.task, True, problem.noise.level, problem.operator.lost_share())
         rules = defaults_for(self._tuning, case)
         coefficients = self.table[TASKS.index(example.task), :_COEFFICIENTS].view(len(FACTORS), FEATURES)
-        sigma, rho, *others = (coefficients @ self.table.new_tensor(case.features)).exp()
-        return Choices((sigma * rules.sigma).clamp(max=self._highest_sigma), rho * rules.rho_at(rules.sigma), *others)
+        sigma, rho, steplength, *starts = (coefficients @ self.table.new_tensor(case.features)).exp()
+        sigma, rho = (sigma * rules.sigma).clamp(max=self._highest_sigma), rho * rules.rho_at(rules.sigma)
+        return Choices(sigma, rho, steplength.clamp(max=LONGEST_STEP), *starts)
 
     def inertias(self, task: str, extra: int = 0) -> list[Tensor | float]:
-        """For the task's sweeps, and the paper's for `extra` more."""
+        """For the task's sweeps and `extra` more, which follow the paper's rule; or for fewer, but at least one."""
         sweeps = self.sweeps[task]
         learned = self.table[TASKS.index(task), _COEFFICIENTS:][:sweeps]
-        return [*learned, *map(Inertia(1.0), range(sweeps, sweeps + extra))]
+        return [*learned, *map(Inertia(1.0), range(sweeps, sweeps + extra))][: max(1, sweeps + extra)]
 
     @torch.no_grad()
     def project(self) -> None:

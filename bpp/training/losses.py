@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from bpp.training.defaults import TrainableDefaults
@@ -15,10 +16,10 @@ from bpp.training.unrolled import unroll
 Batch = tuple[Tensor, Tensor, Tensor]
 Denoiser = Callable[[Tensor, Tensor], Tensor]
 
-_DENOISING_WEIGHT = 0.5
+_DENOISING_WEIGHT = 0.8
 """Without this term the network stops being a denoiser, and runs of any other length lose about 1 dB."""
-_LONGER_SHARE = 1 / 3
-"""These steps add one to three sweeps, so that the result stays good when the solver runs on."""
+_EXTRA_SWEEPS = (-3, -2, -2, -1, 0, 1)
+"""A step unrolls one of these beyond the default, so the result is good at any length. Short ones cost less."""
 _START_JITTER = 0.3
 """A start that is too rough ruins the result. Varying its weight's logarithm this much keeps it off that edge."""
 _PROBE_SHARE = 0.25
@@ -35,24 +36,35 @@ def denoising_loss(denoiser: Denoiser, batch: Batch, sigma_max: float) -> Tensor
 def restoration_loss(
     denoiser: Denoiser, batch: Batch, sigma_max: float, family: Family, defaults: TrainableDefaults
 ) -> Tensor:
-    """The root mean square error of the unrolled solver's result, plus half that of the denoiser alone."""
+    """The root mean square error of the unrolled solver's result, plus a share of that of the denoiser alone.
+
+    The third of the crops with most detail is restored, since flat ones teach little. The first half is denoised.
+    """
     clean, noise, level = batch
     # Seeded by the batch, so the problems too depend on the process and the step alone.
     random = np.random.default_rng(level.float().cpu().numpy().view(np.uint32).ravel())
-    examples = family.draw(clean, noise, random)
+    detailed = _detail(clean).topk(math.ceil(len(clean) / 3)).indices
+    examples = family.draw(clean[detailed], noise[detailed].flip(2), random)
     choices, probe = [], random.random() < _PROBE_SHARE
     for chosen in map(defaults.choices, examples):
         share = chosen.variation_start * math.exp(random.uniform(-_START_JITTER, _START_JITTER))
         choices.append(replace(chosen, variation_start=share if probe else share.detach()))
-    extra = int(random.integers(1, 4)) if random.random() < _LONGER_SHARE else 0
+    extra = int(random.choice(_EXTRA_SWEEPS))
     results = unroll(denoiser, examples, choices, defaults.inertias(examples[0].task, extra), clean.shape[-1])
     restoring = [
         _rms(example.problem.operator.crop(result - example.scene))
         for example, result in zip(examples, results, strict=True)
     ]
-    sigma = level * sigma_max
-    denoising = list(map(_rms, denoiser(clean + sigma * noise.flip(2), sigma) - clean))
+    half = math.ceil(len(clean) / 2)
+    sigma = sigma_max * level.new_tensor((np.arange(half) + random.random(half)) / half).view(-1, 1, 1, 1)
+    denoising = list(map(_rms, denoiser(clean[:half] + sigma * noise[:half], sigma) - clean[:half]))
     return torch.stack(restoring).mean() + _DENOISING_WEIGHT * torch.stack(denoising).mean()
+
+
+def _detail(crops: Tensor) -> Tensor:
+    """The energy of differences over two pixels, which counts edges more than it does grain."""
+    coarse = F.avg_pool2d(crops, 2)
+    return coarse.diff(dim=2).square().mean((1, 2, 3)) + coarse.diff(dim=3).square().mean((1, 2, 3))
 
 
 def _rms(error: Tensor) -> Tensor:

@@ -49,7 +49,7 @@ class GSDenoiserModule(LightningModule):
         noise_range: The lowest and highest noise level of those problems.
         scales: Their scales, where 1 is deblurring. Repeat one to draw it more often.
         wrong_kernel: The share of problems whose true kernel differs slightly from the solver's.
-        sweeps: For deblurring and for super-resolution. `restoration` unrolls these and makes them the defaults.
+        sweeps: For deblurring and for super-resolution. `restoration` trains for these, and makes them the defaults.
     """
 
     def __init__(
@@ -70,7 +70,7 @@ class GSDenoiserModule(LightningModule):
         noise_range: tuple[float, float] = (0.002, 0.06),
         scales: int | list[int] | None = None,
         wrong_kernel: float = 0.15,
-        sweeps: tuple[int, int] = (6, 9),
+        sweeps: tuple[int, int] = (8, 10),
     ) -> None:
         super().__init__()
         require(0 < lr < float("inf"), f"lr must be positive, not {lr}")
@@ -160,7 +160,8 @@ class GSDenoiserModule(LightningModule):
         outer = [unet.m_head.weight, unet.m_tail.weight]
         inner = [weight for weight in unet.parameters() if all(weight is not other for other in outer)]
         dtype = torch.bfloat16 if self.trainer.precision == "bf16-mixed" else torch.float32
-        return MuonAdam(inner, outer, self.hparams["lr"], dtype=dtype, free=self.defaults and [self.defaults.table])
+        free: list[Tensor] = [self.defaults.table] if self.defaults else []
+        return MuonAdam(inner, outer, self.hparams["lr"], dtype=dtype, free=free)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # Set at each step, and not by a scheduler, so that new options win over a resumed checkpoint.

@@ -12,14 +12,15 @@ from torch import Tensor
 from bpp._errors import require
 from bpp.problem import kernels
 from bpp.problem.kernels import Kernel
+from bpp.problem.noise.gaussian import Gaussian
 from bpp.problem.operator import Operator
 from bpp.problem.problem import Problem
-from bpp.restoration.settings import Settings
+from bpp.restoration.given import given_blur
 
 _OPEN_SHARE = 0.35
 _PROX_START_SHARE = 0.35
 """The rest is circular and starts from total variation. It stands for the inside of a large open picture."""
-_LEVEL_ERROR = 0.1
+_LEVEL_ERROR = 0.05
 """The spread of the logarithm of the noise level that the solver is told, as estimates have one."""
 _SMALLEST_FRAME = 8
 _LONGEST_SHAKE = 27
@@ -54,10 +55,7 @@ class Family:
             "training cannot estimate a kernel; leave kernels out for a wide family, or give the blur",
         )
         self.noise_range, self.scales, self._wrong_kernel = (low, high), tuple(scales), wrong_kernel
-        self.given = {
-            scale: [Settings(task="sr", scale=scale, kernel=spec)._given_kernel()[1] for spec in kernels]
-            for scale in scales
-        }
+        self.given = {scale: [given_blur(spec, scale).kernel for spec in kernels] for scale in set(scales)}
 
     def require_fit(self, crop_size: int) -> None:
         """Refuse crops that a given kernel would leave nothing of."""
@@ -88,7 +86,7 @@ class Family:
             error = actual(scene) - exact
             measured, level = measured + error, math.hypot(level, error.std().item())
         level *= math.exp(_LEVEL_ERROR * random.standard_normal())
-        return Example(Problem(operator, measured, "gaussian", level), scene, kind < 1 - _PROX_START_SHARE)
+        return Example(Problem(operator, measured, Gaussian(level)), scene, kind < 1 - _PROX_START_SHARE)
 
 
 def _any_kernel(scale: int, largest: int, random: Generator) -> Kernel:

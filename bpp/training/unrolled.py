@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from bpp._tensors import whole
-from bpp.problem.data import DataTerm, LocalData
+from bpp.problem.data import DataTerm, LocalSquares
 from bpp.problem.problem import Problem
 from bpp.problem.start import START_TAU, interpolate, total_variation_fit
 from bpp.solver.settings import Constants
@@ -87,14 +87,14 @@ class _Prox(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         (step,), problem = ctx.saved_tensors, ctx.problem
         window = problem.operator.window(whole(step), step)
-        unmeasured = LocalData(window, problem.loss, torch.zeros_like(problem.measured), None)
-        solved = unmeasured.prox(gradient, *ctx.arguments)  # −H⁻¹ gradient
+        fitted = LocalSquares(window, problem.noise, problem.measured, problem.measured)
+        solved = fitted.prox(gradient, *ctx.arguments)  # −H⁻¹ gradient
         return window.adjoint(window.apply(solved)), solved, (solved * step).sum(), None, None, None
 
 
-def _at(data: DataTerm, x: Tensor) -> LocalData:
+def _at(data: DataTerm, x: Tensor) -> LocalSquares:
     data.start(x, [])
-    return data.at(x, whole(x))
+    return data.squares_at(x, whole(x))
 
 
 def _start(example: Example, chosen: Choices) -> Tensor:
@@ -106,8 +106,8 @@ def _start(example: Example, chosen: Choices) -> Tensor:
 
     # The fit takes up to 200 steps, so a finite difference is far cheaper than its graph.
     share = chosen.variation_start
-    fit = total_variation_fit(problem.data_term(), spread, share.item() * problem.noise_level)
+    fit = total_variation_fit(problem.data_term(), spread, share.item() * problem.noise.level)
     if not share.requires_grad:
         return fit
-    smoother = total_variation_fit(problem.data_term(), spread, _PROBE * share.item() * problem.noise_level)
+    smoother = total_variation_fit(problem.data_term(), spread, _PROBE * share.item() * problem.noise.level)
     return fit + (smoother - fit) * (share / share.detach() - 1) / (_PROBE - 1)

@@ -19,10 +19,11 @@ from bpp.prior.network import FrozenNetwork
 from bpp.prior.potential import Potential
 from bpp.prior.weights import Weights
 from bpp.problem.kernels import named_kernel
+from bpp.problem.noise.gaussian import Gaussian
 from bpp.problem.operator import Operator
 from bpp.problem.problem import degrade
-from bpp.restoration.assembly import Request
 from bpp.restoration.memory import default_budget
+from bpp.restoration.observation import Request
 from bpp.restoration.run import Run
 from bpp.restoration.settings import Settings
 from bpp.training.problems import Family, shake
@@ -66,7 +67,7 @@ def validate(weights: Weights, crops: list[Tensor], family: Family) -> Validatio
 
 
 def _denoise(network: FrozenNetwork, clean: Tensor, sigma: float, seed: int) -> Triple:
-    noisy = degrade(clean, Operator(named_kernel("gaussian:0"), clean.shape), "gaussian", sigma, seed)
+    noisy = degrade(clean, Operator(named_kernel("gaussian:0"), clean.shape), Gaussian(sigma), seed)
     return noisy, Potential(network, sigma).denoise(noisy, [whole(noisy)]), clean
 
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from bpp.batch.jobs import FileOptions
 from bpp.cli.options import _PLACEHOLDERS, parse_options
-from bpp.restoration.jobs import FileOptions
 from bpp.restoration.settings import Settings
 from tests.helpers import ROOT, photo, save
 

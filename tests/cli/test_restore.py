@@ -7,8 +7,8 @@ import pytest
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from bpp.batch.console import Console
 from bpp.problem.kernels import named_kernel
-from bpp.restoration.console import Console
 from tests.helpers import camera, finish, photo, psnr, save, script
 
 

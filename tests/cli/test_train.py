@@ -12,8 +12,11 @@ from bpp.cli.train import main
 from bpp.prior.weights import load_weights
 from tests.helpers import ROOT, finish, photo, save, script
 
-SMALL = ("--data.train_dir", "in", "--data.crop_size", 16, "--data.val_size", 32)
+WIDE = ("--data.train_dir", "in", "--data.crop_size", 16, "--data.val_size", 32)
+SMALL = (*WIDE, "--model.kernels", "box:3")  # one problem to validate on, and not five
 SCRATCH = ("--model.weights", "none", "--model.nc", "[6,6,8,8]")
+THROUGH_SOLVER = ("--model.loss", "restoration", "--model.sweeps", "[3,2]")
+both_losses = pytest.mark.parametrize("loss", [(), THROUGH_SOLVER], ids=["denoising", "restoration"])
 
 
 @pytest.fixture
@@ -47,24 +50,26 @@ class SaveOwnWeights(Callback):
         torch.save((module.state_dict(), batch), f"rank{trainer.global_rank}.pt")
 
 
-def test_four_steps_equal_two_and_two(train):
-    train(*SMALL, *SCRATCH, "--trainer.max_steps", 4, "--output", "straight")
-    train(*SMALL, *SCRATCH, "--trainer.max_steps", 2, "--output", "parts")
+@both_losses
+def test_four_steps_equal_two_and_two(train, loss):
+    train(*SMALL, *SCRATCH, *loss, "--trainer.max_steps", 4, "--output", "straight")
+    train(*SMALL, *SCRATCH, *loss, "--trainer.max_steps", 2, "--output", "parts")
     assert not same(checkpoint("straight")["state_dict"], checkpoint("parts")["state_dict"])
     assert "already at step 2" in train("--output", "parts", "--resume")[1].out
     train("--trainer.max_steps", 4, "--output", "parts", "--resume")
     assert same(checkpoint("straight")["state_dict"], checkpoint("parts")["state_dict"])
 
     arguments = ("--trainer.max_steps", 4, "--output", "stopped")
-    assert train(*SMALL, *SCRATCH, *arguments, "--trainer.callbacks+", f"{__name__}.PressCtrlC")[0] == 130
+    assert train(*SMALL, *SCRATCH, *loss, *arguments, "--trainer.callbacks+", f"{__name__}.PressCtrlC")[0] == 130
     assert checkpoint("stopped")["global_step"] == 2
     train(*arguments, "--resume")
     assert same(checkpoint("straight")["state_dict"], checkpoint("stopped")["state_dict"])
 
 
-def test_the_checkpoint_restores_and_the_dashboard_is_complete(train, cli):
+@both_losses
+def test_the_checkpoint_restores_and_the_dashboard_is_complete(train, cli, loss):
     status, output = train(
-        *SMALL, *SCRATCH, "--trainer.max_steps", 2, "--trainer.log_every_n_steps", 1, "--output", "run"
+        *WIDE, *SCRATCH, *loss, "--trainer.max_steps", 2, "--trainer.log_every_n_steps", 1, "--output", "run"
     )
     assert (status, output.err) == (0, "")
     assert cli("--image", "in/0.png", "--weights", "run/last.ckpt", "--max-sweeps", 1).status == 0
@@ -98,6 +103,22 @@ def test_the_export_is_never_worse_than_the_start(train):
     assert exported.tuning == "compact"
 
 
+def test_training_through_the_solver_learns_defaults_for_the_users_blur(train, cli, tmp_path):
+    Path("psf.csv").write_text("0,1,0\n1,2,1\n0,1,1\n")
+    kernels = ("--model.kernels", f'["{tmp_path / "psf.csv"}", "gaussian:0.7,0.5,30"]', "--data.crop_size", 24)
+    fast = ("--model.lr", 0.3, "--model.warmup_steps", 0, "--model.average_decay", 0, "--trainer.max_steps", 3)
+    assert train(*SMALL, *SCRATCH, *THROUGH_SOLVER, *kernels, *fast, "--output", "run")[0] == 0
+    learned = load_weights("run/last.ckpt").learned
+    assert list(learned) == ["deblur"], "nothing was learned for super-resolution"
+    assert learned["deblur"].coefficients["rho"][1] != pytest.approx(-0.1, abs=0.01)
+    assert {0.0, 1.0} & set(learned["deblur"].inertias[1:]), "at this rate, inertia reaches a bound and stays within"
+    assert load_weights("run/weights.safetensors").recipe["model"]["kernels"] == ["psf.csv", "gaussian:0.7,0.5,30"]
+    used = cli("--image", "in/0.png", "--weights", "run/last.ckpt", "--kernel", "psf.csv").images[0]["settings"]
+    assert (used["max_sweeps"], used["inertias"]) == (3, list(learned["deblur"].inertias))
+    status, output = train("--output", "run", "--resume", "--trainer.max_steps", 4, "--model.loss", "denoising")
+    assert status == 2 and "keeps its loss" in output.err
+
+
 def test_a_mixed_folder_is_used_or_skipped_with_a_warning(train, caplog):
     save(Path("in/grey.png"), photo(name="camera"))
     save(Path("in/small.png"), photo(9, 9))
@@ -113,9 +134,9 @@ def test_a_mixed_folder_is_used_or_skipped_with_a_warning(train, caplog):
     assert len(list(Path("runs").glob("*/weights.safetensors"))) == 1
 
 
-@pytest.mark.parametrize("recipe", ["finetune", "finetune_official", "train_compact", "train_compact_gray"])
+@pytest.mark.parametrize("recipe", [path.stem for path in sorted(ROOT.glob("configs/[ft]*.yaml"))])
 def test_the_recipes_run(train, tiny_file, recipe):
-    quick = ("--model.weights", tiny_file, "--model.compile", "false", "--trainer.max_steps", 1)
+    quick = ("--model.weights", tiny_file, "--model.compile", "false", "--data.val_count", 1, "--trainer.max_steps", 1)
     assert train("--config", f"configs/{recipe}.yaml", *SMALL, *quick, "--output", "run")[0] == 0
     weights = load_weights("run/weights.safetensors")
     assert weights.architecture.channels == (1 if "gray" in recipe else 3)
@@ -131,6 +152,12 @@ def test_the_recipes_run(train, tiny_file, recipe):
         ("--model.weights gone.ckpt", "no such file"),
         ("--model.rate 1", "model.rate"),
         ("--resume --output gone", "to resume from"),
+        ("--model.loss best", "denoising or restoration"),
+        ("--model.kernels gone.csv", "gone.csv: no such file"),
+        ("--model.kernels auto", "cannot estimate a kernel"),
+        ("--model.noise_range [0.05,0.01]", "noise_range must rise"),
+        ("--model.scales [0]", "scales must be from 1 to 8"),
+        ("--model.loss restoration --model.kernels disk:20 --data.crop_size 32", "crop_size of at least 56"),
         ("--version 2", "version 2"),
     ],
 )
@@ -140,8 +167,9 @@ def test_unusable_options(train, arguments, cause):
     assert cause in output.err
 
 
-def test_two_processes_draw_other_crops_and_end_with_equal_weights(train, tmp_path):
-    arguments = ("--trainer.devices", 2, "--trainer.accelerator", "cpu", "--trainer.max_steps", 3)
+@both_losses
+def test_two_processes_draw_other_crops_and_end_with_equal_weights(train, tmp_path, loss):
+    arguments = (*loss, "--trainer.devices", 2, "--trainer.accelerator", "cpu", "--trainer.max_steps", 3)
     callback = ("--trainer.callbacks+", "tests.cli.test_train.SaveOwnWeights")
     process = script(
         "train.py", *SMALL, *SCRATCH, *arguments, *callback, cwd=tmp_path, env={**os.environ, "PYTHONPATH": str(ROOT)}

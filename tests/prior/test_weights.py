@@ -13,6 +13,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import bpp
 from bpp.prior.architecture import Architecture
+from bpp.prior.learned import FACTORS
 from bpp.prior.weights import load_weights
 from tests.helpers import ROOT, photo
 
@@ -48,6 +49,30 @@ def test_official_weights_are_downloaded_once_into_deepinvs_cache(monkeypatch, c
     used = bpp.restore(photo(16, 16)[..., :channels], weights="official", simulate=True, max_sweeps=1).settings
     assert (used["sigma"], used["rho"]) == pytest.approx((0.054, 0.075))
     assert requests == [f"https://huggingface.co/deepinv/gradientstep/resolve/main/{name}?download=true"]
+
+
+@pytest.mark.parametrize("architecture", [Architecture(3, (4, 5, 6, 7), 1), Architecture(1, (4, 5, 6, 7), 3)])
+def test_the_expected_shapes_are_deepinvs(architecture):
+    assert architecture.shapes() == {key: value.shape for key, value in architecture.build().state_dict().items()}
+
+
+LEARNED = {"sweeps": 3, "inertias": [0, 0.5], "coefficients": {name: [0.1, 0, 0] for name in FACTORS}}
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"inertias": [0, 1.5]}, "from 0 to 1"),
+        ({"inertias": [float("nan")]}, "from 0 to 1"),
+        ({"sweeps": 0}, "sweeps"),
+        ({"coefficients": {}}, "sigma"),
+        ({"coefficients": {name: [1e9, 0, 0] for name in FACTORS}}, "within"),
+    ],
+)
+def test_learned_defaults_out_of_bounds_are_refused(tiny, change, cause):
+    save_file(dict(tiny.state), "w", {**tiny.metadata(), "learned": json.dumps({"sr": {**LEARNED, **change}})})
+    with pytest.raises(bpp.InputError, match=f"metadata is damaged.*{cause}"):
+        load_weights("w")
 
 
 def test_official_weights_offline(monkeypatch):

@@ -7,7 +7,8 @@ from scipy.optimize import minimize
 
 from bpp._tensors import whole
 from bpp.problem.data import DataTerm
-from bpp.problem.losses import Cauchy, Squares
+from bpp.problem.noise.cauchy import Cauchy
+from bpp.problem.noise.gaussian import Gaussian
 from bpp.problem.operator import Operator
 from bpp.problem.start import data_prox
 from tests.helpers import dense, random
@@ -21,7 +22,7 @@ def build(scale=1, circular=False, masked=False, loss=None, clipped=None, kernel
     operator = Operator(kernel, shape, scale, circular, random(1, *shape, seed=5) > -0.5 if masked else None)
     measured, x = random(1, *shape, seed=1), random(1, *operator.canvas, seed=2)
     measured = measured * operator.seen if masked else measured
-    return DataTerm(operator, measured, loss or Squares(), clipped), dense(operator, kernel), measured.flatten(), x
+    return DataTerm(operator, measured, loss or Gaussian(0.03), clipped), dense(operator, kernel), measured.flatten(), x
 
 
 def columns(x, block):
@@ -122,6 +123,4 @@ def test_the_prox_with_clipped_pixels_equals_scipys_minimum():
 
 
 def test_cauchy_change_is_finite_when_a_huge_outlier_is_fitted():
-    assert Cauchy(0.01).change(torch.tensor([[100.0]]), torch.tensor([[-100.0]])) == pytest.approx(
-        -np.log(1e8), rel=1e-5
-    )
+    assert Cauchy(0.01).change(*torch.tensor([100.0, 0.0, -100.0])).item() == pytest.approx(-np.log(1e8), rel=1e-5)

@@ -12,8 +12,8 @@ from torchmetrics.functional.image import structural_similarity_index_measure
 import bpp
 from bpp._metrics import psnr, ssim
 from bpp.restoration import memory
-from bpp.restoration.assembly import Request
 from bpp.restoration.engine import Engine, Observer
+from bpp.restoration.observation import Request
 from tests.helpers import photo, random
 
 

@@ -65,7 +65,11 @@ def test_super_resolution_keeps_a_dot_in_place(scale):
     dot = (0.2 + 0.7 * np.exp(-((rows - 22.3) ** 2 + (columns - 25.6) ** 2) / 18)).astype(np.float32)
     small = np.array(Image.fromarray(dot).resize((48 // scale,) * 2, Image.Resampling.BICUBIC))
     restored = bpp.restore(small, task="sr", scale=scale).image
-    assert ndimage.center_of_mass(restored - 0.2) == pytest.approx((22.3, 25.6), abs=0.1)
+    near = np.hypot(rows - 22.3, columns - 25.6) < 12  # four standard deviations
+    assert abs(restored[~near].mean() - 0.2) < 1e-3
+    # The measurements fix the dot's flux and centre. Its outline is the prior's guess, so a contour may move.
+    assert (restored - 0.2)[near].sum() == pytest.approx((dot - 0.2)[near].sum(), rel=0.01)
+    assert ndimage.center_of_mass((restored - 0.2) * near) == pytest.approx((22.3, 25.6), abs=0.05)
 
 
 def test_super_resolution_beats_lanczos():
@@ -100,17 +104,26 @@ def test_either_model_denoises_either_kind_of_picture_and_grey_is_best_on_grey()
     assert score(photo(), "color") > score(photo(), "gray") > 26
 
 
-def test_layouts_agree_in_whole_picture_f_and_the_report_is_close():
-    clean = torch.from_numpy(photo(96, 120, "coffee") / 255).permute(2, 0, 1).float()
-    network, values = load_weights("bundled").network(), []
-    for blocks in (1, 4, "3x5"):
-        options = {"simulate": True, "boundary": "circular", "max_sweeps": 25, "tol": 0, "final_denoise": False}
-        result = bpp.restore(clean, blocks=blocks, **options)
+@pytest.mark.parametrize(
+    ("crop", "weights", "layouts"),
+    [
+        ((96, 120), "bundled-v1", (1, 4)),  # four blocks linger on a plateau here, 2e-3 above the minimum at 25 sweeps
+        ((48, 72, "coffee"), "bundled", (1, 4, "2x3")),
+        ((56, 56, "chelsea"), "bundled", (1, 4)),
+    ],
+)
+def test_converged_layouts_agree_in_whole_picture_f_and_the_report_is_close(crop, weights, layouts):
+    """Runs stop when a sweep gains under 1e-6 of F. Even at a rate of 0.99 a sweep, that leaves 1e-4 to each."""
+    clean = torch.from_numpy(photo(*crop) / 255).permute(2, 0, 1).float()
+    network, values = load_weights(weights).network(), []
+    for blocks in layouts:
+        options = {"simulate": True, "boundary": "circular", "final_denoise": False, "max_backtracks": 2}
+        result = bpp.restore(clean, blocks=blocks, weights=weights, max_sweeps=200, tol=1e-6, **options)
         residual = (
             ndimage.convolve(result.image, named_kernel("gaussian:1.6")[None], mode="wrap") - result.degraded.numpy()
         )
         prior = network.potential(result.image[None], result.settings["sigma"]).item()
         values.append(0.5 * (residual**2).sum() + result.settings["rho"] * prior)
         assert result.objective[-1] == pytest.approx(values[-1], rel=2e-3)
-        assert (result.sweeps, len(result.objective)) == (25, 26)
-    assert values == pytest.approx([values[0]] * 3, rel=1e-3)
+        assert result.status != "max_sweeps" and len(result.objective) == result.sweeps + 1
+    assert values == pytest.approx([values[0]] * len(layouts), rel=2e-4)

@@ -10,7 +10,7 @@ from bpp._tensors import partition, whole
 from bpp.prior.network import FrozenNetwork
 from bpp.prior.potential import Potential, halo_pixels
 from bpp.problem.data import DataTerm
-from bpp.problem.losses import Squares
+from bpp.problem.noise.gaussian import Gaussian
 from bpp.problem.operator import Operator
 from bpp.solver.rules import AdagradMetric, BarzilaiBorwein, Inertia
 from bpp.solver.settings import VARIANTS
@@ -55,7 +55,7 @@ def quadratic(seed):
     def objective(x):
         return float(0.5 * (matrix @ x.flatten() - measured.flatten()).square().sum() + prior.function(x))
 
-    return DataTerm(operator, measured, Squares()), prior, objective, solution
+    return DataTerm(operator, measured, Gaussian(0.03)), prior, objective, solution
 
 
 def merits(solver, objective, gamma):
@@ -101,7 +101,7 @@ def test_with_the_exact_halo_the_networks_merit_never_rises(tiny, method):
     settings = SolverSettings(method=method, steplength=2.0, max_sweeps=4, tol=0)
     start = random(3, *operator.canvas)
     solver = BlockPHILA(
-        start, DataTerm(operator, measured, Squares()), prior, partition(start.shape, 1, 4, 8), settings
+        start, DataTerm(operator, measured, Gaussian(0.03)), prior, partition(start.shape, 1, 4, 8), settings
     )
     assert np.diff(merits(solver, objective, 1e-4 if "-i" in method else 0.0)).max() < 0
 
@@ -156,7 +156,7 @@ def test_one_block_passes_through_the_network_once_a_sweep(tiny, monkeypatch):
     residual = network.residual
     monkeypatch.setattr(network, "residual", lambda *args: calls.append(1) or residual(*args))
     data, prior = (
-        DataTerm(Operator(KERNEL, measured.shape, circular=True), measured, Squares()),
+        DataTerm(Operator(KERNEL, measured.shape, circular=True), measured, Gaussian(0.03)),
         Potential(network, 0.1, 0.1),
     )
     solver = BlockPHILA(measured, data, prior, settings=SolverSettings(max_sweeps=5, tol=0))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import least_squares
 from torch import Tensor
 
-from bpp.problem.sampling import Array, power_spectrum, spectrum_side
+from bpp.estimates.sampling import Array, power_spectrum, spectrum_side
 
 _SHARP = 0.7
 """Below this standard deviation a picture counts as sharp: sharp photos measure up to about 0.6 px."""

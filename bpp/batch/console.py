@@ -6,8 +6,8 @@ from typing import Any
 from lightning import Callback, Trainer
 
 from bpp._terminal import progress_bar
+from bpp.batch.report import Outcome
 from bpp.restoration.engine import Observer
-from bpp.restoration.report import Entry, summary
 from bpp.restoration.run import Run
 from bpp.solver.progress import Step
 
@@ -35,11 +35,17 @@ class Console(Callback, Observer):
         self._bar.update(self._task, completed=step.iteration)
 
     def on_predict_batch_end(
-        self, trainer: Trainer, pl_module: Any, outputs: Entry, batch: Any, batch_idx: int, dataloader_idx: int = 0
+        self,
+        trainer: Trainer,
+        pl_module: Any,
+        outputs: Outcome | bool,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
     ) -> None:
         self.on_exception()
-        if outputs:
-            print(summary(outputs), file=sys.stderr if outputs["error"] else sys.stdout, flush=True)
+        if isinstance(outputs, Outcome):
+            print(outputs.summary, file=sys.stderr if outputs.error else sys.stdout, flush=True)
 
     def on_exception(self, *args: Any) -> None:
         if self._bar.live.is_started:

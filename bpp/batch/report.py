@@ -2,13 +2,18 @@
 
 import json
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from bpp._files import atomic
+
+if TYPE_CHECKING:  # these import torch
+    from bpp.restoration.plan import Plan
+    from bpp.restoration.result import Result
 
 REPORT_VERSION = 1
 
 Entry = dict[str, Any]
+"""One picture in the report's JSON."""
 
 _FROM_RESULT = (
     "status",
@@ -24,36 +29,33 @@ _FROM_RESULT = (
 )
 
 
-def failed(source: str, error: str) -> Entry:
+class Outcome(NamedTuple):
+    """How one job ended. It holds no picture, so a long batch can keep all of them."""
+
+    source: str
+    error: str | None
+    summary: str
+    entry: Entry
+
+
+def failed(source: str, error: str) -> Outcome:
     empty = {"settings": {}, "sweeps": 0, "iterations": 0, "backtracks": 0, "objective": [], "seconds": 0.0}
-    return {"input": source, "output": None, "error": error, **dict.fromkeys(_FROM_RESULT), **empty, "status": "failed"}
+    entry = {"input": source, "output": None, "error": error, **dict.fromkeys(_FROM_RESULT), **empty}
+    return Outcome(source, error, f"failed: {error}", {**entry, "status": "failed"})
 
 
-def restored(source: str, output: Path, result: Any) -> Entry:
-    return {
-        "input": source,
-        "output": str(output),
-        "error": None,
-        **{key: getattr(result, key) for key in _FROM_RESULT},
-    }
-
-
-def summary(entry: Entry) -> str:
-    """Estimates are written as the options that would repeat them."""
-    if entry["status"] == "failed":
-        return f"failed: {entry['error']}"
-    used = entry["settings"]
+def restored(source: str, output: Path, plan: "Plan", result: "Result[Any]") -> Outcome:
     parts = [
-        f"{entry['sweeps']} sweeps ({entry['status']})",
-        "{}x{} blocks".format(*used["blocks"]),
-        f"{entry['seconds']:.1f} s",
+        f"{result.sweeps} sweeps ({result.status})",
+        "{}x{} blocks".format(*plan.layout.blocks),
+        f"{result.seconds:.1f} s",
     ]
-    parts += [] if entry["psnr"] is None else [f"PSNR {entry['psnr']:.2f} dB"]
-    parts += [] if entry["ssim"] is None else [f"SSIM {entry['ssim']:.3f}"]
-    estimates = "".join(f" --{name.replace('_', '-')} {used[name]}" for name in used["estimated"])
-    return f"{entry['input']} -> {entry['output']}: {', '.join(parts)}" + (
-        f"; estimated{estimates}" if estimates else ""
-    )
+    parts += [] if result.psnr is None else [f"PSNR {result.psnr:.2f} dB"]
+    parts += [] if result.ssim is None else [f"SSIM {result.ssim:.3f}"]
+    estimates = plan.estimates()
+    summary = f"{source} -> {output}: {', '.join(parts)}" + (f"; estimated {estimates}" if estimates else "")
+    entry = {"input": source, "output": str(output), "error": None}
+    return Outcome(source, None, summary, entry | {key: getattr(result, key) for key in _FROM_RESULT})
 
 
 def write_report(path: Path, entries: list[Entry], skipped_outputs: list[Path]) -> None:

@@ -6,9 +6,11 @@ import torch
 from PIL import Image
 from scipy import ndimage
 
-from bpp.problem.blur_estimate import estimate_blur
+from bpp.estimates.blur import estimate_blur
+from bpp.estimates.noise import estimate_noise
 from bpp.problem.kernels import named_kernel
-from bpp.problem.noise_estimate import estimate_noise
+from bpp.problem.noise.cauchy import Cauchy
+from bpp.problem.noise.gaussian import Gaussian
 from tests.helpers import camera, photo, random, save
 
 
@@ -19,33 +21,33 @@ def blurred(spec, noise):
 
 @pytest.mark.parametrize("level", [0.003, 0.01, 0.05])
 def test_gaussian_noise(level):
-    assert estimate_noise(blurred("gaussian:1.5", level), "gaussian") == pytest.approx(level, rel=0.15)
+    assert estimate_noise(blurred("gaussian:1.5", level), Gaussian) == pytest.approx(level, rel=0.15)
 
 
 def test_clipped_areas_and_holes_do_not_mislead():
     picture = blurred("gaussian:1.5", 0.02)
     picture[:, :150] = 1
-    assert estimate_noise(picture, "gaussian") == pytest.approx(0.02, rel=0.15)
+    assert estimate_noise(picture, Gaussian) == pytest.approx(0.02, rel=0.15)
     picture = blurred("gaussian:1.5", 0.02)
     seen = random(1, *picture.shape[1:]) > 0
-    assert estimate_noise(picture * seen, "gaussian", seen=seen) == pytest.approx(0.02, rel=0.15)
+    assert estimate_noise(picture * seen, Gaussian, seen=seen) == pytest.approx(0.02, rel=0.15)
 
 
 def test_noise_that_is_not_white_is_not_missed():
     picture = blurred("gaussian:2", 0)
     noise = 0.02 * ndimage.gaussian_filter(random(1, *picture.shape[1:]).numpy(), (0, 0.6, 0.6))
-    assert estimate_noise(picture + torch.from_numpy(noise), "gaussian") > noise.std()
+    assert estimate_noise(picture + torch.from_numpy(noise), Gaussian) > noise.std()
 
 
 def test_a_jpeg_saved_again_as_png_is_recognised():
     pixels = np.array(Image.open(save(Path("a.jpg"), camera(photo(200, 200), named_kernel("gaussian:1.5"), 0.01)[0])))
-    assert estimate_noise(torch.from_numpy(pixels[3:, 5:] / 255).permute(2, 0, 1), "gaussian") > 0.01
+    assert estimate_noise(torch.from_numpy(pixels[3:, 5:] / 255).permute(2, 0, 1), Gaussian) > 0.01
 
 
 def test_cauchy_noise():
     picture = blurred("gaussian:1.5", 0)
     noisy = (picture + 0.01 * torch.from_numpy(np.random.default_rng(0).standard_cauchy(picture.shape))).clamp(0, 1)
-    assert estimate_noise(noisy, "cauchy") == pytest.approx(0.01, rel=0.25)
+    assert estimate_noise(noisy, Cauchy) == pytest.approx(0.01, rel=0.25)
 
 
 @pytest.mark.parametrize("std", [1, 2, 3])
@@ -64,4 +66,4 @@ def test_sharp_flat_and_tiny_pictures_have_no_blur():
     shapes = torch.from_numpy(0.2 + 0.6 * (np.hypot(rows - 50, columns - 70) < 30))[None]
     ramp = torch.from_numpy(columns / 128)[None]
     for picture in (blurred("gaussian:0", 0), shapes, ramp, torch.ones(1, 64, 64), random(1, 64, 64), random(3, 9, 9)):
-        assert estimate_blur(picture, estimate_noise(picture, "gaussian")) == "gaussian:0"
+        assert estimate_blur(picture, estimate_noise(picture, Gaussian)) == "gaussian:0"

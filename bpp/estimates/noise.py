@@ -12,9 +12,10 @@ from scipy.fft import dctn
 from scipy.ndimage import maximum_filter
 from torch import Tensor
 
-from bpp.problem.blur_estimate import estimate_blur
+from bpp.estimates.blur import estimate_blur
+from bpp.estimates.sampling import Array, luminance, power_spectrum, sample_patches, spectrum_side
 from bpp.problem.kernels import Kernel, named_kernel
-from bpp.problem.sampling import Array, luminance, power_spectrum, sample_patches, spectrum_side
+from bpp.problem.noise.model import Noise
 
 _SIDE = 8
 _TYPICAL_COMPRESSION = 0.006
@@ -23,13 +24,13 @@ _TYPICAL_COMPRESSION = 0.006
 
 def estimate_noise(
     picture: Tensor,
-    noise: str,
+    model: type[Noise],
     blur: Kernel | None = None,
     seen: Tensor | None = None,
     compression: float = 0.0,
     noisy: bool = False,
 ) -> float:
-    """The standard deviation of Gaussian noise or the scale of Cauchy noise; 0 if nothing can be measured.
+    """The level of the noise model; 0 if nothing can be measured.
 
     `blur` is the picture's kernel if that is known. `compression` is the error that a lossy file states.
     In a sharp colour picture, fine grain that is the same in all channels counts as texture, unless it is `noisy`.
@@ -42,8 +43,8 @@ def estimate_noise(
         if known.all(axis=(1, 2, 3)).sum() < 50:
             return _among_holes(np.where(known, patches, np.nan))
         patches = patches[known.all(axis=(1, 2, 3))]
-    if noise == "cauchy":  # a − b − c + d is Cauchy with four times the scale, which is its median size
-        return float(np.median(np.abs(np.diff(np.diff(patches, axis=2), axis=3)))) / 4
+    if not model.least_squares:  # only Gaussian noise stays of one kind under the transforms below
+        return float(np.median(np.abs(np.diff(np.diff(patches, axis=2), axis=3)))) / model.cell_median
 
     clipped = ((patches == 0) | (patches == 1)).mean(axis=(1, 2, 3))
     patches = patches[

@@ -9,8 +9,10 @@ from pathlib import Path
 
 from bpp._errors import require
 from bpp._files import require_writable
-from bpp.images.sources import SAMPLE, WRITABLE, files_in, locate, looks_like_picture, lossless_ending
-from bpp.restoration.report import is_report
+from bpp.batch.report import is_report
+from bpp.images.formats import WRITABLE
+from bpp.images.picture import MAX_MEGAPIXELS
+from bpp.images.sources import SAMPLE, files_in, locate, looks_like_picture, lossless_ending
 from bpp.restoration.settings import Settings
 from bpp.solver.settings import require_choice, require_count, require_number
 
@@ -25,7 +27,7 @@ class FileOptions:
     skip_existing: bool = False
     resume: bool = False
     data_range: float | None = None
-    max_megapixels: float = 400.0
+    max_megapixels: float = MAX_MEGAPIXELS
     reference: str | None = None
     report: str | None = None
     log_dir: str = "runs/"
@@ -62,7 +64,7 @@ class Job:
         return self.output.with_name(f"{self.output.name}.resume")
 
 
-def plan(settings: Settings, options: FileOptions) -> tuple[list[Job], list[Job]]:
+def list_jobs(settings: Settings, options: FileOptions) -> tuple[list[Job], list[Job]]:
     """The jobs to do, and those that are finished already."""
     inputs = list(_inputs(options))
     require(inputs, f"there is no picture in {', '.join(options.image)}")

@@ -1,0 +1,36 @@
+"""Kernels and masks that settings name as files. It is the only place here that reads a picture file."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bpp._errors import InputError
+from bpp.images.matrices import read_matrix
+from bpp.images.read import read_picture
+from bpp.images.sources import locate
+from bpp.problem import kernels
+from bpp.problem.kernels import Blur
+
+
+def given_blur(spec: Any, scale: int = 1) -> Blur:
+    """From a kernel's name, a file or an array."""
+    if not isinstance(spec, str):
+        return Blur("array", kernels.normalised(spec))
+    if kernels.is_named(spec):
+        return Blur.named(spec, scale)
+    try:
+        return Blur(spec, kernels.normalised(read_matrix(spec)))
+    except InputError as error:
+        hint = f"; the kernels by name are auto, {kernels.FORMS}" if "no such file" in str(error) else ""
+        named = str(error).startswith(spec.rpartition(":")[0] or spec)
+        raise InputError(f"kernel {error}{hint}" if named else f"kernel {spec}: {error}") from error
+
+
+def missing_pixels(mask: Any) -> NDArray[np.bool_]:
+    """From a file or an array, in which white is missing."""
+    if isinstance(mask, str):
+        picture = read_picture(locate(mask))
+        white = 1.0 if picture.pixels.max() <= 1 else picture.data_range()  # masks are often saved as 0 and 1
+        mask = picture.pixels.mean(axis=2, dtype=np.float32) / white
+    return np.asarray(mask) >= 0.5

@@ -1,0 +1,113 @@
+"""All that was decided for one picture."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+from bpp.problem.kernels import Blur
+from bpp.problem.noise.model import Noise
+from bpp.problem.operator import Operator
+from bpp.problem.problem import Problem
+from bpp.restoration.observation import Observation
+from bpp.restoration.settings import Settings
+from bpp.solver.settings import Constants, SolverSettings
+
+_FREE_TO_CHANGE = ("max_sweeps", "tol", "stop", "final_denoise", "max_memory", "device", "precision", "estimated")
+
+
+@dataclass(frozen=True)
+class Degradation:
+    """What is taken to have happened to the picture."""
+
+    blur: Blur
+    scale: int
+    circular: bool
+    noise: Noise
+    noise_level: float
+    """As given or estimated. `noise` has it raised to the lowest level that the prior is tuned for."""
+    clipped: bool
+    estimated: tuple[str, ...]
+    """The names of the settings whose values were estimated."""
+
+    def problem(self, observation: Observation) -> Problem:
+        operator = Operator(self.blur.kernel, observation.measured.shape, self.scale, self.circular, observation.seen)
+        return Problem(operator, observation.measured, self.noise, self.clipped)
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The prior's strength and the method's course. `prior.tuning.Defaults` explains the values."""
+
+    method: str
+    sigma: float
+    rho: float
+    steplength: float
+    alpha_unit: float
+    """The unit of `alpha_min` and `alpha_max`."""
+    inertias: tuple[float, ...]
+    prox_start: float
+    variation_start: float
+    max_sweeps: int
+    tol: float
+    final_denoise: bool
+
+
+@dataclass(frozen=True)
+class Layout:
+    blocks: tuple[int, int]
+    halo: int
+    max_memory: int
+    device: str
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`settings` is what the user said. Wherever that left a choice, the other fields hold it."""
+
+    settings: Settings
+    degradation: Degradation
+    schedule: Schedule
+    layout: Layout
+    data_range: float | None
+
+    def solver_settings(self) -> SolverSettings:
+        settings, schedule = self.settings, self.schedule
+        return SolverSettings(
+            alpha_min=settings.alpha_min * schedule.alpha_unit,
+            alpha_max=settings.alpha_max * schedule.alpha_unit,
+            method=schedule.method,
+            steplength=schedule.steplength,
+            max_sweeps=schedule.max_sweeps,
+            tol=schedule.tol,
+            inertias=schedule.inertias,
+            **{item.name: getattr(settings, item.name) for item in fields(Constants) if "alpha" not in item.name},
+        )
+
+    def record(self) -> dict[str, Any]:
+        """Flat, and as JSON can hold it: `Result.settings`, and the report's `settings`."""
+        degradation, mask = self.degradation, self.settings.mask
+        values = {
+            item.name: getattr(part, item.name)
+            for part in (self.settings, self.schedule, self.layout)
+            for item in fields(part)
+        }
+        values |= {
+            "kernel": degradation.blur.name,
+            "scale": degradation.scale,
+            "mask": mask if mask is None or isinstance(mask, str) else "array",
+            "noise_level": degradation.noise_level,
+            "clipped": degradation.clipped,
+            "estimated": degradation.estimated,
+        }
+        values |= {} if self.data_range is None else {"data_range": self.data_range}
+        return {key: list(value) if isinstance(value, tuple) else value for key, value in values.items()}
+
+    def identity(self) -> dict[str, Any]:
+        """What must be the same for an interrupted run to go on: all but when to stop and where to compute."""
+        return {key: value for key, value in self.record().items() if key not in _FREE_TO_CHANGE}
+
+    def estimates(self) -> str:
+        """The estimates, as the options that would repeat them."""
+        degradation = self.degradation
+        options = [f"--noise-level {degradation.noise_level}"] if "noise_level" in degradation.estimated else []
+        options += [f"--kernel {degradation.blur.name}"] if "kernel" in degradation.estimated else []
+        return " ".join(options)

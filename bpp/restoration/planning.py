@@ -1,0 +1,94 @@
+"""Making a `Plan`: estimating what was not given, and filling in the defaults. Nothing here solves."""
+
+import numpy as np
+import torch
+
+from bpp.estimates.blur import estimate_blur
+from bpp.estimates.noise import estimate_noise
+from bpp.prior.network import FrozenNetwork
+from bpp.prior.potential import halo_pixels
+from bpp.prior.tuning import LOWEST_NOISE, Difficulty, defaults_for
+from bpp.problem.kernels import Blur
+from bpp.problem.noise import noise_model
+from bpp.problem.problem import Problem, without_outliers
+from bpp.restoration import memory
+from bpp.restoration.observation import Observation
+from bpp.restoration.plan import Degradation, Layout, Plan, Schedule
+from bpp.restoration.settings import WHOLE_PICTURE_METHODS, Settings
+from bpp.solver.settings import Constants
+
+
+def make_plan(observation: Observation, settings: Settings, network: FrozenNetwork, budget: int) -> Plan:
+    """`budget` is the memory that the network may use."""
+    degradation = _degradation(observation, settings)
+    problem = degradation.problem(observation)
+    schedule, layout = _schedule(problem, settings, network), _layout(problem, settings, network, budget)
+    return Plan(settings, degradation, schedule, layout, observation.data_range)
+
+
+def _degradation(observation: Observation, settings: Settings) -> Degradation:
+    picture, blur, model, estimated = observation.measured, settings.blur, noise_model(settings.noise), []
+    level = observation.simulated_level if settings.noise_level is None else settings.noise_level
+    if not isinstance(level, float):
+        known = blur.kernel if settings.task == "deblur" and not settings.estimates_blur else None
+        level = estimate_noise(
+            picture, model, known, observation.seen, observation.compression_noise, noisy=settings.task == "denoise"
+        )
+        level = round(min(level, 0.5), 4)  # as it is printed, so that pasting it back gives the same picture
+        estimated.append("noise_level")
+    if settings.estimates_blur:
+        blur = Blur.named(estimate_blur(without_outliers(picture, model), level))
+        estimated.append("kernel")
+    clipped = settings.clipped
+    if clipped is None:  # without a blur, nothing can ring
+        clipped = observation.integer and int(np.count_nonzero(blur.kernel)) > 1
+    circular, noise = settings.boundary == "circular", model(max(level, LOWEST_NOISE))
+    return Degradation(blur, settings.factor, circular, noise, level, clipped, tuple(estimated))
+
+
+def _schedule(problem: Problem, settings: Settings, network: FrozenNetwork) -> Schedule:
+    noise = problem.noise
+    difficulty = Difficulty(settings.task, noise.least_squares, noise.level, problem.operator.lost_share())
+    defaults = defaults_for(network.tuning, difficulty, network.learned)
+    method = settings.method or defaults.method
+    sigma = settings.sigma or min(defaults.sigma, network.sigma_range[1])
+    rho = settings.strength * (settings.rho or defaults.rho_at(sigma))
+    # The paper's α and its bounds suit a data term of curvature 1.
+    unit = 1.0 if noise.least_squares else 1 / (noise.curvature + rho)
+    # Over Cauchy residuals the curvature averages a quarter of its peak, so steps of up to 8 units are stable.
+    steplength = 1 / rho if noise.least_squares else 6 * unit
+    sweeps, inertias = defaults.max_sweeps, defaults.inertias
+    if method != defaults.method:
+        sweeps, inertias = 200 if method == "bcred" else max(sweeps, 100), ()
+    elif inertias:  # they were learned with this α, which at low noise lies above the paper's bound
+        steplength *= defaults.steplength
+        unit = max(1.0, steplength / Constants.alpha_max)
+    if method == "bcred":
+        steplength = 1 / (noise.curvature + 2 * rho)
+    sweeps = sweeps if settings.max_sweeps is None else settings.max_sweeps
+    # One flat colour is its own restoration, and the network would only add its own small errors.
+    flat = torch.equal(problem.measured.amin((1, 2)), problem.measured.amax((1, 2)))
+    return Schedule(
+        method=method,
+        sigma=sigma,
+        rho=rho,
+        steplength=settings.steplength or steplength,
+        alpha_unit=unit,
+        inertias=inertias,
+        prox_start=defaults.prox_start,
+        variation_start=defaults.variation_start,
+        max_sweeps=8 if method == "dpir" else 0 if flat else sweeps,
+        tol=defaults.tol if settings.tol is None else settings.tol,
+        # DPIR ends on its denoiser, and a plain denoiser stands in for the GS one altogether.
+        final_denoise=settings.final_denoise and method != "dpir" and settings.denoiser == "gs" and not flat,
+    )
+
+
+def _layout(problem: Problem, settings: Settings, network: FrozenNetwork, budget: int) -> Layout:
+    canvas, cost = problem.operator.canvas, network.bytes_per_pixel(len(problem.measured))
+    halo = halo_pixels(settings.halo, network.architecture)
+    wanted = 1 if settings.method in WHOLE_PICTURE_METHODS else settings.blocks
+    blocks = memory.choose_layout(wanted, canvas, halo, cost, budget)
+    if network.device.type == "cpu":
+        memory.require_host_memory(int(memory.patch_pixels(canvas, blocks, halo) * cost))
+    return Layout(blocks, halo, budget, str(network.device))

@@ -1,0 +1,128 @@
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage
+
+import bpp
+from bpp.prior.learned import FACTORS, FEATURES
+from bpp.prior.weights import load_weights
+from bpp.problem.kernels import named_kernel
+from bpp.problem.noise.gaussian import Gaussian
+from bpp.problem.operator import Operator
+from bpp.problem.problem import Problem
+from bpp.training.defaults import TrainableDefaults
+from bpp.training.denoiser import denoise
+from bpp.training.problems import Example, Family
+from bpp.training.unrolled import prox_step, unroll
+from tests.helpers import photo, random
+
+KERNEL = named_kernel("motion:5,30")
+
+
+def example(side, scale, circular, level, kernel=KERNEL, dtype=torch.float32):
+    margin = (0, 0) if circular else Operator(kernel, (0, 0), scale).canvas
+    operator = Operator(kernel, [(side - part) // scale for part in margin], scale, circular)
+    scene = torch.from_numpy(photo(side, side) / 255).permute(2, 0, 1).to(dtype)
+    exact = operator(scene)
+    return Example(
+        Problem(operator, exact + level * random(*exact.shape).to(dtype), Gaussian(level)), scene, not circular
+    )
+
+
+def unrolled(unet, defaults, case, extra=0):
+    side, dtype = case.scene.shape[-1], case.scene.dtype
+    choices, inertias = [defaults.choices(case)], defaults.inertias(case.task, extra)
+    return unroll(lambda x, sigma: denoise(unet, x, sigma, dtype), [case], choices, inertias, side)[0]
+
+
+@pytest.mark.parametrize(
+    ("scale", "circular", "level", "extra"),
+    [(1, True, 0.02, 0), (1, False, 0.02, 1), (2, True, 0.02, 0), (2, False, 0.02, 0), (1, True, 0.002, -1)],
+)
+def test_the_unrolled_sweeps_equal_the_real_solvers(scale, circular, level, extra):
+    weights, kernel = load_weights("bundled-v1"), named_kernel("bicubic", 2) if scale == 2 else KERNEL
+    defaults, case = TrainableDefaults(weights, (4, 3)), example(40, scale, circular, level, kernel)
+    defaults.table.data[:, FEATURES * FACTORS.index("steplength")] = 0.1  # short enough for the line search to accept
+    replace(weights, learned=defaults.learned()).save(Path("learned.safetensors"))
+    real = bpp.restore(
+        case.problem.measured,
+        weights="learned.safetensors",
+        task=case.task,
+        kernel=kernel,
+        noise_level=level,
+        boundary="circular" if circular else "open",
+        max_sweeps=defaults.sweeps[case.task] + extra if extra else None,
+    )
+    assert real.backtracks == 0
+    assert [step.inertia for step in real.history][:3] == pytest.approx([0, 0.4, 0.7])
+    with torch.no_grad():
+        ours = unrolled(weights.network().student_grad.model, defaults, case, extra)
+    assert (case.problem.operator.crop(ours) - real.image).abs().max() < 2e-4
+
+
+@pytest.mark.parametrize(("scale", "circular"), [(1, True), (1, False), (2, False)])
+def test_the_proxs_derivative_equals_finite_differences(scale, circular):
+    operator = Operator(KERNEL, (4, 4), scale, circular)
+    problem = Problem(operator, random(1, 4, 4), Gaussian(0.03))
+    x, linear = (random(1, *operator.canvas, seed=seed).requires_grad_() for seed in (1, 2))
+    curvature = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(
+        lambda *inputs: prox_step(problem, *inputs, 0, 1), (x, linear, curvature), eps=1e-3, fast_mode=True
+    )
+
+
+def test_the_gradient_through_all_sweeps_equals_finite_differences(tiny):
+    unet, case = tiny.network().double().student_grad.model, example(16, 1, True, 0.03, dtype=torch.float64)
+    defaults = TrainableDefaults(replace(tiny, tuning="compact"), (3, 3)).double()
+
+    def loss():
+        return (unrolled(unet, defaults, case) - case.scene).square().mean()
+
+    for parameter in (defaults.table, unet.m_head.weight, unet.m_body.res[0].weight):
+        (gradient,), nudge = torch.autograd.grad(loss(), parameter), 1e-6 * random(*parameter.shape)
+        with torch.no_grad():
+            parameter += nudge
+            above = loss()
+            parameter -= 2 * nudge
+            assert (above - loss()).item() / 2 == pytest.approx((gradient * nudge).sum().item(), rel=1e-4)
+            parameter += nudge
+
+
+def test_the_weight_of_the_total_variation_start_gets_a_gradient_of_the_right_sign():
+    weights, case = load_weights("bundled-v1"), example(40, 1, False, 0.05)
+    defaults = TrainableDefaults(weights, (3, 3))
+    for share, sign in ((0.05, -1), (3.0, 1)):  # far too rough, and far too smooth
+        share = torch.tensor(share, requires_grad=True)
+        (start,) = unroll(lambda x, _: x, [case], [replace(defaults.choices(case), variation_start=share)], [], 40)
+        error = case.problem.operator.crop(start - case.scene).square().mean()
+        assert sign * torch.autograd.grad(error, share)[0] > 0
+
+
+def draws(count, **options):
+    family = Family(**{"kernels": [], "noise_range": (0.002, 0.06), "scales": [1], "wrong_kernel": 0, **options})
+    clean, generator = torch.from_numpy(photo() / 255).permute(2, 0, 1)[None], np.random.default_rng(0)
+    return [family.draw(clean, random(*clean.shape, seed=seed), generator)[0] for seed in range(count)]
+
+
+def test_the_wide_family_covers_borders_starts_scales_and_noise():
+    examples = draws(80, scales=[1, 1, 2, 3])
+    kinds = {(case.problem.operator.circular, case.from_variation) for case in examples}
+    assert kinds == {(False, True), (True, True), (True, False)}
+    assert {case.problem.operator.scale for case in examples} == {1, 2, 3}
+    levels = [case.problem.noise.level for case in examples]
+    assert min(levels) < 0.003 and max(levels) > 0.04
+    for case in examples:
+        error = case.problem.operator(case.scene) - case.problem.measured
+        assert error.std() == pytest.approx(case.problem.noise.level, rel=0.2)
+
+
+def test_a_users_kernel_is_the_one_applied_and_a_wrong_one_is_slightly_off():
+    kernel = np.tril(np.ones((5, 5))) / 15
+    np.savetxt("psf.csv", kernel, delimiter=",")
+    for share, low, high in ((0, 0, 2e-6), (1, 1e-4, 0.02)):
+        for case in draws(6, kernels=["psf.csv"], noise_range=(1e-6, 1e-6), wrong_kernel=share):
+            expected = ndimage.convolve(case.scene, kernel[None], mode="wrap")[:, *case.problem.operator.frame]
+            assert low < np.std(case.problem.measured.numpy() - expected) < min(high, 1.2 * case.problem.noise.level)
