@@ -1,4 +1,4 @@
-"""Average a run's best weights with its last, which is the final step of the bundled colour model's recipe."""
+"""Average a run's best weights with its last, which ends the first stage of the bundled colour model's recipe."""
 
 import argparse
 from dataclasses import replace

@@ -1,7 +1,7 @@
-# The recipe of the bundled grey model, which starts from the colour one. Add --data.train_dir and --data.val_dir.
+# The first stage of the bundled grey model, which starts from the colour one. Add --data.train_dir and --data.val_dir.
 version: 1
 model:
-  weights: checkpoints/gsdrunet-compact-color.safetensors
+  weights: checkpoints/v1/gsdrunet-compact-color.safetensors
   channels: 1
   lr: 0.002
   weight_decay: 0.02

@@ -46,7 +46,7 @@ class _Parser(LightningArgumentParser):
 
 class _CommandLine(LightningCLI):
     def init_parser(self, **kwargs: Any) -> LightningArgumentParser:
-        parser = _Parser(description="Train or fine-tune a GS-DRUNet. With no options: a minute on sample photos.")
+        parser = _Parser(description="Train or fine-tune a GS-DRUNet. With no options: a short run on sample photos.")
         parser.add_argument("-c", "--config", action="config", help="YAML with the same keys; later options win.")
         return parser
 

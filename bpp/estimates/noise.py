@@ -29,11 +29,13 @@ def estimate_noise(
     seen: Tensor | None = None,
     compression: float = 0.0,
     noisy: bool = False,
+    reduced: bool = False,
 ) -> float:
     """The level of the noise model; 0 if nothing can be measured.
 
     `blur` is the picture's kernel if that is known. `compression` is the error that a lossy file states.
     In a sharp colour picture, fine grain that is the same in all channels counts as texture, unless it is `noisy`.
+    A `reduced` picture's spectrum falls as if it were blurred, yet has detail to the end, so no band is noise alone.
     """
     if min(picture.shape[1:]) < _SIDE:
         return 0.0
@@ -69,7 +71,7 @@ def estimate_noise(
     elif blurred:
         variance = most
     variance = min(variance, most)
-    if blur is not None and seen is None:
+    if blur is not None and seen is None and not reduced:
         coloured = _beyond_the_blur(picture, blur)
         variance = coloured if coloured > 1.3 * variance else variance
     return math.sqrt(variance)

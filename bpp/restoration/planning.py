@@ -31,9 +31,8 @@ def _degradation(observation: Observation, settings: Settings) -> Degradation:
     level = observation.simulated_level if settings.noise_level is None else settings.noise_level
     if not isinstance(level, float):
         known = blur.kernel if settings.task == "deblur" and not settings.estimates_blur else None
-        level = estimate_noise(
-            picture, model, known, observation.seen, observation.compression_noise, noisy=settings.task == "denoise"
-        )
+        noisy, reduced = settings.task == "denoise", settings.factor > 1
+        level = estimate_noise(picture, model, known, observation.seen, observation.compression_noise, noisy, reduced)
         level = round(min(level, 0.5), 4)  # as it is printed, so that pasting it back gives the same picture
         estimated.append("noise_level")
     if settings.estimates_blur:

@@ -101,6 +101,9 @@ def test_an_interrupted_run_goes_on_to_the_same_result(cli, monkeypatch, number,
     assert tree("restored") == ["a.npy.resume"]
     assert "use --resume" in cli(*arguments).err
     assert "another sigma" in cli(*arguments, "--resume", "--sigma", 0.1).err
+    np.save("a.npy", photo(32, 32)[::-1] / 255)
+    assert "another picture" in cli(*arguments, "--resume").err
+    np.save("a.npy", photo(32, 32) / 255)
     steps = []
     monkeypatch.setattr(Console, "on_run_step", lambda self, run, step: steps.append(step.iteration))
     (resumed,) = cli(*arguments, "--resume").images

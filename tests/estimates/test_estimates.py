@@ -6,6 +6,7 @@ import torch
 from PIL import Image
 from scipy import ndimage
 
+import bpp
 from bpp.estimates.blur import estimate_blur
 from bpp.estimates.noise import estimate_noise
 from bpp.problem.kernels import named_kernel
@@ -42,6 +43,14 @@ def test_noise_that_is_not_white_is_not_missed():
 def test_a_jpeg_saved_again_as_png_is_recognised():
     pixels = np.array(Image.open(save(Path("a.jpg"), camera(photo(200, 200), named_kernel("gaussian:1.5"), 0.01)[0])))
     assert estimate_noise(torch.from_numpy(pixels[3:, 5:] / 255).permute(2, 0, 1), Gaussian) > 0.01
+
+
+def test_the_detail_of_a_reduced_picture_is_not_taken_for_noise():
+    """Its spectrum happens to look like that of a blur, above a floor of strong noise."""
+    for name in ("chelsea", "motorcycle"):
+        small = Image.fromarray(photo(256, 256, name, 40, 100)).resize((64, 64), Image.Resampling.BICUBIC)
+        used = bpp.restore(np.array(small), task="sr", scale=4, max_sweeps=0, final_denoise=False).settings
+        assert used["noise_level"] < 0.01
 
 
 def test_cauchy_noise():

@@ -100,6 +100,14 @@ def test_the_output_displays_as_the_input_does(orientation, ending):
     assert np.array_equal(ImageOps.exif_transpose(Image.open("out.png")), shown)
 
 
+@pytest.mark.parametrize(("orientation", "dpi"), [(3, (100, 300)), (6, (300, 100))])
+def test_the_resolution_turns_with_the_picture(orientation, dpi):
+    exif = Image.Exif()
+    exif[274] = orientation
+    copy(save(Path("in.png"), photo(6, 9), exif=exif, dpi=(100, 300)), "out.png")
+    assert Image.open("out.png").info["dpi"] == pytest.approx(dpi, abs=0.1)
+
+
 @pytest.mark.parametrize(
     ("target", "deep"), [("a.png", False), ("a.png", True), ("a.jpg", False), ("a.tif", False), ("a.webp", False)]
 )

@@ -66,3 +66,9 @@ def test_bfloat16_stays_close():
 
 def test_only_the_patch_goes_to_the_networks_device(tiny):
     assert FrozenNetwork(tiny, "meta").residual(torch.zeros(3, 9, 9), 0.1).device.type == "meta"
+
+
+def test_the_final_denoising_by_blocks_equals_that_of_the_whole_picture(tiny):
+    potential = Potential(FrozenNetwork(tiny, dtype=torch.float64), 0.1, halo=halo_pixels("exact", tiny.architecture))
+    x = random(3, 8, 400)
+    assert torch.allclose(potential.denoise(x, partition(x.shape, 1, 4, 8)), potential.denoise(x, [whole(x)]))

@@ -10,6 +10,7 @@ from bpp.problem.data import DataTerm
 from bpp.problem.noise.cauchy import Cauchy
 from bpp.problem.noise.gaussian import Gaussian
 from bpp.problem.operator import Operator
+from bpp.problem.problem import Problem
 from bpp.problem.start import data_prox
 from tests.helpers import dense, random
 
@@ -124,3 +125,10 @@ def test_the_prox_with_clipped_pixels_equals_scipys_minimum():
 
 def test_cauchy_change_is_finite_when_a_huge_outlier_is_fitted():
     assert Cauchy(0.01).change(*torch.tensor([100.0, 0.0, -100.0])).item() == pytest.approx(-np.log(1e8), rel=1e-5)
+
+
+def test_a_problem_lets_the_truth_lie_beyond_black_and_white_but_not_short_of_them():
+    measured = torch.tensor([[[0.0, 1.0, 0.5]]])
+    data = Problem(Operator(np.ones((1, 1)), measured.shape), measured, Gaussian(0.03), clipped=True).data_term()
+    assert data.start(torch.tensor([[[-1.0, 2.0, 0.5]]]), []) == 0
+    assert data.start(torch.tensor([[[0.2, 0.6, 0.5]]]), []) == pytest.approx(0.1)

@@ -83,6 +83,11 @@ def test_the_callers_state_is_left_alone(quick, mode):
     assert torch.equal(image, copy) and image.grad is None and torch.equal(torch.get_rng_state(), state)
 
 
+def test_the_seed_chooses_the_noise(quick):
+    first, again, other = (bpp.restore(photo(16, 16), quick, simulate=True, seed=seed).degraded for seed in (1, 1, 2))
+    assert np.array_equal(first, again) and not np.array_equal(first, other)
+
+
 def test_a_default_trainer_predicts_the_same(quick):
     batch = random(2, 3, 16, 16).float().sigmoid()
     loader = DataLoader(list(zip(batch, batch, strict=True)), batch_size=2)

@@ -115,6 +115,33 @@ def test_a_hopeless_line_search_stalls_without_moving(method, lie):
     assert torch.equal(solver.x, start)
 
 
+def test_inertial_steps_are_those_of_the_heavy_ball():
+    half = Function(lambda x: x.square().sum() / 4)
+    settings = SolverSettings(method="gd-c-i", steplength=0.05, max_sweeps=6, tol=0, inertias=(0.0, 0.7))
+    solver, x, last = BlockPHILA(torch.ones(1, 1, 1).double(), half, half, settings=settings), 1.0, 0.0
+    for _, inertia in zip(solver, (0, 0.7, 1 / 4, 2 / 5, 3 / 6, 4 / 7), strict=True):
+        last = inertia * last - 0.05 * x
+        x += last
+        assert solver.x.item() == pytest.approx(x)
+
+
+def test_the_last_steps_share_of_the_merit_lets_f_rise():
+    # From 1 the first step reaches 0.1, and inertia overshoots to −0.26. F rises, and Ψ falls.
+    half = Function(lambda x: x.square().sum() / 4)
+    settings = SolverSettings(method="gd-c-i", steplength=0.9, gamma=0.5, max_sweeps=2, inertias=(0.0, 0.3))
+    first, second = BlockPHILA(torch.ones(1, 1, 1).double(), half, half, settings=settings)
+    assert (second.backtracks, second.objective) == (0, pytest.approx(0.26**2 / 2))
+    assert second.objective > first.objective and second.merit < first.merit
+
+
+@pytest.mark.parametrize(("steplength", "used"), [(1e-3, 0.1), (0.2, 0.2), (50, 0.3)])
+def test_the_steplength_keeps_to_its_bounds(steplength, used):
+    half = Function(lambda x: x.square().sum() / 4)
+    settings = SolverSettings(method="gd-c", steplength=steplength, alpha_min=0.1, alpha_max=0.3, max_sweeps=1)
+    solver = BlockPHILA(torch.ones(1, 1, 1), half, half, settings=settings)
+    assert ([step.steplength for step in solver], solver.x.item()) == ([used], pytest.approx(1 - used))
+
+
 def test_step_6_takes_the_full_step_when_it_is_better():
     # For x²/2 and α = 1.2 the full step fails the test with ϑ = 0.9 and half of it passes, yet it is the lower.
     half = Function(lambda x: x.square().sum() / 4)

@@ -44,8 +44,10 @@ def unrolled(unet, defaults, case, extra=0):
 )
 def test_the_unrolled_sweeps_equal_the_real_solvers(scale, circular, level, extra):
     weights, kernel = load_weights("bundled-v1"), named_kernel("bicubic", 2) if scale == 2 else KERNEL
-    defaults, case = TrainableDefaults(weights, (4, 3)), example(40, scale, circular, level, kernel)
-    defaults.table.data[:, FEATURES * FACTORS.index("steplength")] = 0.1  # short enough for the line search to accept
+    defaults, case = TrainableDefaults(weights, (3, 3)), example(40, scale, circular, level, kernel)
+    # Gentle enough for the line search to accept every step of weights that were not trained for them.
+    defaults.table.data[:, FEATURES * FACTORS.index("steplength")] = 0.1
+    defaults.table.data[:, -3:] = torch.tensor([0.0, 0.3, 0.1])
     replace(weights, learned=defaults.learned()).save(Path("learned.safetensors"))
     real = bpp.restore(
         case.problem.measured,
@@ -57,7 +59,7 @@ def test_the_unrolled_sweeps_equal_the_real_solvers(scale, circular, level, extr
         max_sweeps=defaults.sweeps[case.task] + extra if extra else None,
     )
     assert real.backtracks == 0
-    assert [step.inertia for step in real.history][:3] == pytest.approx([0, 0.4, 0.7])
+    assert [step.inertia for step in real.history][:2] == pytest.approx([0, 0.3])
     with torch.no_grad():
         ours = unrolled(weights.network().student_grad.model, defaults, case, extra)
     assert (case.problem.operator.crop(ours) - real.image).abs().max() < 2e-4
