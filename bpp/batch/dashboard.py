@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from lightning import Callback, Trainer
@@ -13,6 +14,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from bpp._files import new_folder
 from bpp._metrics import psnr, ssim
+from bpp.problem.kernels import Kernel
 from bpp.restoration.engine import Observer
 from bpp.restoration.memory import peak_bytes
 from bpp.restoration.result import Result
@@ -20,6 +22,7 @@ from bpp.restoration.run import Run
 from bpp.solver.progress import Step
 
 _PREVIEW_SIDE = 768
+_KERNEL_SIDE = 128
 _MOST_SCORES = 30
 
 
@@ -38,6 +41,8 @@ class Dashboard(Callback, Observer):
     def on_run_start(self, run: Run) -> None:
         self._writer = SummaryWriter(str(self.folder / re.sub(r"[^\w./-]|\.(?=\.)", "_", run.name)))
         self._writer.add_image("pictures/1 before", _preview(run.problem.measured), 0)
+        if run.problem.operator.kernel.size > 1:
+            self._writer.add_image("pictures/4 kernel", _kernel_picture(run.problem.operator.kernel), 0)
         if run.method.first and not run.method.history:
             self._objective(run.method.first)
         self._scores("quality", run.iterate, run.reference, len(run.method.history))
@@ -71,6 +76,12 @@ class Dashboard(Callback, Observer):
         for name, value in (("psnr", psnr(picture, reference)), ("ssim", ssim(picture, reference))):
             if value is not None:
                 self._writer.add_scalar(f"{group}/{name}", value, iteration)
+
+
+def _kernel_picture(kernel: Kernel) -> Tensor:
+    """Enlarged without smoothing, with white at its peak."""
+    zoom = math.ceil(_KERNEL_SIDE / max(kernel.shape))
+    return torch.from_numpy(np.kron(kernel.clip(0) / kernel.max(), np.ones((zoom, zoom))))[None]
 
 
 def _preview(picture: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from bpp._errors import require
 from bpp._files import require_writable
 from bpp.batch.report import is_report
 from bpp.images.formats import WRITABLE
+from bpp.images.matrices import EXACT_ENDINGS
 from bpp.images.picture import MAX_MEGAPIXELS
 from bpp.images.sources import SAMPLE, files_in, locate, looks_like_picture, lossless_ending
 from bpp.restoration.settings import Settings
@@ -30,6 +31,7 @@ class FileOptions:
     max_megapixels: float = MAX_MEGAPIXELS
     reference: str | None = None
     report: str | None = None
+    save_kernel: str | None = None
     log_dir: str = "runs/"
     accelerator: str = "auto"
     devices: str = "1"
@@ -93,11 +95,19 @@ def list_jobs(settings: Settings, options: FileOptions) -> tuple[list[Job], list
         )
         todo.append(job)
 
+    written = {path.resolve() for job in jobs for path in (job.output, job.degraded)}
+    if options.save_kernel:
+        kernel = Path(options.save_kernel)
+        require(len(jobs) == 1, "--save-kernel writes the kernel of one picture, and there are several")
+        require(kernel.suffix.lower() in EXACT_ENDINGS, f"--save-kernel must end in {' or '.join(EXACT_ENDINGS)}")
+        require_writable(kernel)
+        require(kernel.resolve() not in read | written, f"--save-kernel {kernel} is also an input or an output")
+        require(options.overwrite or not todo or not kernel.exists(), f"{kernel} exists; use --overwrite to replace it")
+        written.add(kernel.resolve())
     if options.report:
         report = Path(options.report)
         require_writable(report)
-        pictures = read | {path.resolve() for job in jobs for path in (job.output, job.degraded)}
-        require(report.resolve() not in pictures, f"--report {report} is also an input or an output")
+        require(report.resolve() not in read | written, f"--report {report} is also an input or an output")
         replaceable = options.overwrite or not report.exists() or is_report(report)
         require(replaceable, f"{report} exists and is not a report; use --overwrite to replace it")
     if options.logs:

@@ -1,6 +1,7 @@
 """The restoration module for files: each batch is a job, and each prediction its outcome."""
 
 import os
+from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from bpp._interrupt import Interrupt
 from bpp.batch import report
 from bpp.batch.jobs import FileOptions, Job
 from bpp.batch.resume import Resumer
+from bpp.images.matrices import write_matrix
 from bpp.images.picture import Picture
 from bpp.images.read import read_picture, read_shape
 from bpp.images.sources import locate
@@ -73,7 +75,8 @@ class FileRestorationModule(RestorationModule):
             clean = read_picture(locate(options.reference), options.max_megapixels)
             reference = torch.from_numpy(clean.reference_floats(picture, white))
 
-        resumer, saver = Resumer(job.saved_state, options.resume, self._interrupt), _Saver(job, picture, white)
+        resumer = Resumer(job.saved_state, options.resume, self._interrupt)
+        saver = _Saver(job, picture, white, options.save_kernel)
         resumed = resumer.settings_for(settings)
         engine = self._engine if resumed is settings else Engine(resumed)
         self._restore(engine, Request.of(picture, white, reference, job.name), resumer, saver)
@@ -85,14 +88,16 @@ class _Saver(Observer):
 
     outcome: report.Outcome
 
-    def __init__(self, job: Job, original: Picture, white: float) -> None:
-        self._job, self._original, self._white = job, original, white
+    def __init__(self, job: Job, original: Picture, white: float, kernel_file: str | None) -> None:
+        self._job, self._original, self._white, self._kernel_file = job, original, white, kernel_file
 
     def on_run_end(self, run: Run, result: Result[Tensor]) -> None:
         job = self._job
         if result.degraded is not None:
             write_picture(job.degraded, result.degraded.cpu().numpy(), self._original, self._white)
         white = write_picture(job.output, result.image.cpu().numpy(), self._original, self._white)
+        if self._kernel_file:
+            write_matrix(Path(self._kernel_file), run.plan.degradation.blur.kernel)
         job.saved_state.unlink(missing_ok=True)
         if run.reference is not None:
             saved = torch.from_numpy(read_picture(job.output, float("inf")).floats(white))

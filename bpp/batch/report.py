@@ -54,6 +54,7 @@ def restored(source: str, output: Path, plan: "Plan", result: "Result[Any]") -> 
     parts += [] if result.ssim is None else [f"SSIM {result.ssim:.3f}"]
     estimates = plan.estimates()
     summary = f"{source} -> {output}: {', '.join(parts)}" + (f"; estimated {estimates}" if estimates else "")
+    summary += "".join(f"\n  {source}: {remark}" for remark in plan.degradation.remarks)
     entry = {"input": source, "output": str(output), "error": None}
     return Outcome(source, None, summary, entry | {key: getattr(result, key) for key in _FROM_RESULT})
 

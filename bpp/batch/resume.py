@@ -31,12 +31,15 @@ class Resumer(Observer):
         self._path, self._resume, self._interrupt = path, resume and path.exists(), interrupt
 
     def settings_for(self, settings: Settings) -> Settings:
-        """`settings` itself, unless a default has changed since the run was saved. Then it goes on as it began."""
+        """With the saved weights and noise level in place of defaults, which may have changed since."""
         if not self._resume:
             return settings
         with self._opened() as (_, identity):
-            if (settings.weights, identity["weights"]) == ("bundled", "bundled-v1"):
-                return replace(settings, weights="bundled-v1")
+            weights, level = identity["weights"], identity["noise_level"]
+        if (settings.weights, weights) == ("bundled", "bundled-v1"):
+            settings = replace(settings, weights=weights)
+        if not (settings.simulate or isinstance(settings.noise_level, float)):
+            settings = replace(settings, noise_level=level)
         return settings
 
     def on_run_start(self, run: Run) -> None:

@@ -45,6 +45,7 @@ _GROUPS: dict[str, list[tuple[str, str, str]]] = {
         ("overwrite", "BOOL", "replace existing outputs"),
         ("skip_existing", "BOOL", "leave pictures whose output exists"),
         ("resume", "BOOL", "go on with interrupted pictures, and skip finished ones"),
+        ("save_kernel", "FILE", "write the kernel that was used, as .npy or .csv, for --kernel to read"),
         ("data_range", "X", "the value that stands for white (default: from the file's type)"),
         ("max_megapixels", "X", f"refuse larger pictures before decoding them (default: {MAX_MEGAPIXELS:g})"),
         ("config", "FILE", "YAML with the same keys; flags win"),
@@ -60,7 +61,7 @@ _GROUPS: dict[str, list[tuple[str, str, str]]] = {
         ("scale", "N", "super-resolution factor (default: 2)"),
         ("mask", "FILE", "for inpaint: white is missing"),
         ("boundary", "KIND", "open (default): the scene goes on outside the frame; or circular, the paper's"),
-        ("noise", "KIND", f"{' or '.join(MODELS)} (default: gaussian)"),
+        ("noise", "KIND", f"auto (default), which also knows a camera's noise in task denoise; or {', '.join(MODELS)}"),
         (
             "noise_level",
             "LEVEL",

@@ -17,7 +17,7 @@ from bpp.estimates.sampling import Array, luminance, power_spectrum, sample_patc
 from bpp.problem.kernels import Kernel, named_kernel
 from bpp.problem.noise.model import Noise
 
-_SIDE = 8
+SIDE = 8
 _TYPICAL_COMPRESSION = 0.006
 """The `compression` of a JPEG of quality 80."""
 
@@ -37,29 +37,26 @@ def estimate_noise(
     In a sharp colour picture, fine grain that is the same in all channels counts as texture, unless it is `noisy`.
     A `reduced` picture's spectrum falls as if it were blurred, yet has detail to the end, so no band is noise alone.
     """
-    if min(picture.shape[1:]) < _SIDE:
+    if min(picture.shape[1:]) < SIDE:
         return 0.0
-    patches = sample_patches(picture, _SIDE, most=30_000, stride=3)
+    patches = small_patches(picture)
     if seen is not None:
-        known = sample_patches(seen, _SIDE, most=30_000, stride=3) > 0
+        known = small_patches(seen) > 0
         if known.all(axis=(1, 2, 3)).sum() < 50:
             return _among_holes(np.where(known, patches, np.nan))
         patches = patches[known.all(axis=(1, 2, 3))]
     if not model.least_squares:  # only Gaussian noise stays of one kind under the transforms below
         return float(np.median(np.abs(np.diff(np.diff(patches, axis=2), axis=3)))) / model.cell_median
 
-    clipped = ((patches == 0) | (patches == 1)).mean(axis=(1, 2, 3))
-    patches = patches[
-        (clipped <= max(0.02, np.quantile(clipped, 0.1))) & (np.ptp(patches, axis=(2, 3)).max(axis=1) > 0)
-    ]
+    patches = informative(patches)
     if not len(patches):
         return 0.0
     if compression or (seen is None and _shows_jpeg_blocks(picture)):
         # The highest frequencies are gone, and the noise below them is not. The factors restored best.
-        (surviving,) = _band_powers(luminance(patches), (5, 8), share=10)
+        (surviving,) = band_powers(luminance(patches), (5, 8), share=10)
         return 1.2 * math.hypot(math.sqrt(surviving), 2 * (compression or _TYPICAL_COMPRESSION))
 
-    high, highest = _band_powers(luminance(patches), (6, 9, 14), share=10)
+    high, highest = band_powers(luminance(patches), (6, 9, 14), share=10)
     if blur is None and seen is None:
         blur = named_kernel(estimate_blur(picture, math.sqrt(highest)))
     # Noise is level across these two bands, and the texture of a sharp picture about halves.
@@ -67,7 +64,7 @@ def estimate_noise(
     blurred = blur is not None and blur.size > 1
     if np.ptp(patches, axis=1).any():  # colour differences have the same noise, if it is white, and little texture
         chroma = (patches[:, 0] - 2 * patches[:, 1] + patches[:, 2]) / math.sqrt(6)
-        variance = max(variance if blurred or noisy else 0.0, *_band_powers(chroma, (6, 14), share=2))
+        variance = max(variance if blurred or noisy else 0.0, *band_powers(chroma, (6, 14), share=2))
     elif blurred:
         variance = most
     variance = min(variance, most)
@@ -77,7 +74,17 @@ def estimate_noise(
     return math.sqrt(variance)
 
 
-def _band_powers(patches: Array, edges: tuple[int, ...], share: int) -> list[float]:
+def small_patches(picture: Tensor) -> Array:
+    return sample_patches(picture, SIDE, most=30_000, stride=3)
+
+
+def informative(patches: Array) -> Array:
+    """Those that are neither clipped nor of one colour."""
+    clipped = ((patches == 0) | (patches == 1)).mean(axis=(1, 2, 3))
+    return patches[(clipped <= max(0.02, np.quantile(clipped, 0.1))) & (np.ptp(patches, axis=(2, 3)).max(axis=1) > 0)]
+
+
+def band_powers(patches: Array, edges: tuple[int, ...], share: int) -> list[float]:
     """The mean power in bands of DCT frequencies, over the one patch in `share` that has least below the first."""
     power = dctn(patches, axes=(1, 2), norm="ortho") ** 2
     frequency = np.indices(power.shape[1:]).sum(axis=0)

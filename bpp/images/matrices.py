@@ -1,4 +1,4 @@
-"""Reading one matrix, such as a kernel, from a NumPy, MATLAB, picture or text file."""
+"""One matrix, such as a kernel, in a NumPy, MATLAB, picture or text file."""
 
 import re
 from collections.abc import Iterator
@@ -9,10 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bpp._errors import InputError, first_line, require
-from bpp._files import read_text
+from bpp._files import atomic, read_text
 from bpp.images.formats import recognise
 from bpp.images.read import read_picture
 from bpp.images.sources import looks_like_picture
+
+EXACT_ENDINGS = (".npy", ".csv")
 
 _COMMENT = re.compile(
     r"(?<!#)#(?![A-ZÀ-Ü/0]+[!?]|N/[AD]|NV|##+(?:[,;\t]|$)).*"
@@ -36,6 +38,15 @@ def read_matrix(spec: str) -> NDArray[Any]:
     choices = f"{path} holds {len(matrices)}; choose from {path}:0 to {path}:{len(matrices) - 1}"
     require(len(matrices) == 1 if chosen is None else chosen < len(matrices), choices)
     return matrices[chosen or 0]
+
+
+def write_matrix(path: Path, matrix: NDArray[np.float64]) -> None:
+    """In one of `EXACT_ENDINGS`, which `read_matrix` gives back to the last digit."""
+    with atomic(path) as scratch, scratch.open("wb") as file:
+        if path.suffix.lower() == ".npy":
+            np.save(file, matrix)
+        else:
+            np.savetxt(file, matrix, fmt="%.17e", delimiter=",")
 
 
 def _read_all(path: Path) -> list[NDArray[Any]]:

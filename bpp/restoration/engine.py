@@ -9,7 +9,6 @@ from bpp._errors import InputError, require
 from bpp.prior.denoisers import PlainDenoiser
 from bpp.prior.network import FrozenNetwork
 from bpp.prior.weights import load_weights
-from bpp.problem.noise import noise_model
 from bpp.restoration import memory
 from bpp.restoration.observation import Request
 from bpp.restoration.result import Result
@@ -48,7 +47,7 @@ class Engine:
         """Refuse a picture of this C×H×W shape if the host cannot hold its state. Returns the state's size."""
         settings = self.settings
         values = shape[0] * shape[1] * shape[2] * (1 if settings.simulate else settings.factor**2)
-        method = settings.method or (None if noise_model(settings.noise).least_squares else "gd-bb")
+        method = settings.method or (None if settings.noise_model.least_squares else "gd-bb")
         state = memory.state_bytes(values, method, settings.simulate)
         memory.require_host_memory(state)
         return state

@@ -10,7 +10,6 @@ from torch import Tensor
 from bpp._errors import require
 from bpp._tensors import Region
 from bpp.images.picture import Picture
-from bpp.problem.noise import noise_model
 from bpp.problem.operator import Operator
 from bpp.problem.problem import degrade
 from bpp.restoration.given import missing_pixels
@@ -69,7 +68,7 @@ def observe(request: Request, settings: Settings, device: torch.device) -> Obser
     if not settings.simulate:
         return Observation(picture, seen, reference, request.data_range, request.integer, request.compression_noise)
 
-    model, clean = noise_model(settings.noise), picture[:, : due[1], : due[2]]
+    model, clean = settings.noise_model, picture[:, : due[1], : due[2]]
     level = settings.noise_level if isinstance(settings.noise_level, float) else model.simulated_level
     operator = Operator(settings.blur.kernel, shape, scale, settings.boundary == "circular", seen)
     measured = degrade(clean, operator, model(level), settings.seed)

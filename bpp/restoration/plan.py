@@ -11,7 +11,17 @@ from bpp.restoration.observation import Observation
 from bpp.restoration.settings import Settings
 from bpp.solver.settings import Constants, SolverSettings
 
-_FREE_TO_CHANGE = ("max_sweeps", "tol", "stop", "final_denoise", "max_memory", "device", "precision", "estimated")
+_FREE_TO_CHANGE = (
+    "max_sweeps",
+    "tol",
+    "stop",
+    "final_denoise",
+    "max_memory",
+    "device",
+    "precision",
+    "estimated",
+    "remarks",
+)
 
 
 @dataclass(frozen=True)
@@ -27,6 +37,8 @@ class Degradation:
     clipped: bool
     estimated: tuple[str, ...]
     """The names of the settings whose values were estimated."""
+    remarks: tuple[str, ...]
+    """What the user should know of the estimates."""
 
     def problem(self, observation: Observation) -> Problem:
         operator = Operator(self.blur.kernel, observation.measured.shape, self.scale, self.circular, observation.seen)
@@ -97,6 +109,8 @@ class Plan:
             "noise_level": degradation.noise_level,
             "clipped": degradation.clipped,
             "estimated": degradation.estimated,
+            "remarks": degradation.remarks,
+            "noise": self.settings.noise_name,
         }
         values |= {} if self.data_range is None else {"data_range": self.data_range}
         return {key: list(value) if isinstance(value, tuple) else value for key, value in values.items()}

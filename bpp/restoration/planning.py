@@ -1,48 +1,25 @@
-"""Making a `Plan`: estimating what was not given, and filling in the defaults. Nothing here solves."""
+"""Making a `Plan`: what happened to the picture, and the defaults that go with that. Nothing here solves."""
 
-import numpy as np
 import torch
 
-from bpp.estimates.blur import estimate_blur
-from bpp.estimates.noise import estimate_noise
 from bpp.prior.network import FrozenNetwork
 from bpp.prior.potential import halo_pixels
-from bpp.prior.tuning import LOWEST_NOISE, Difficulty, defaults_for
-from bpp.problem.kernels import Blur
-from bpp.problem.noise import noise_model
-from bpp.problem.problem import Problem, without_outliers
+from bpp.prior.tuning import Difficulty, defaults_for
+from bpp.problem.problem import Problem
 from bpp.restoration import memory
+from bpp.restoration.findings import find_degradation
 from bpp.restoration.observation import Observation
-from bpp.restoration.plan import Degradation, Layout, Plan, Schedule
+from bpp.restoration.plan import Layout, Plan, Schedule
 from bpp.restoration.settings import WHOLE_PICTURE_METHODS, Settings
 from bpp.solver.settings import Constants
 
 
 def make_plan(observation: Observation, settings: Settings, network: FrozenNetwork, budget: int) -> Plan:
     """`budget` is the memory that the network may use."""
-    degradation = _degradation(observation, settings)
+    degradation = find_degradation(observation, settings)
     problem = degradation.problem(observation)
     schedule, layout = _schedule(problem, settings, network), _layout(problem, settings, network, budget)
     return Plan(settings, degradation, schedule, layout, observation.data_range)
-
-
-def _degradation(observation: Observation, settings: Settings) -> Degradation:
-    picture, blur, model, estimated = observation.measured, settings.blur, noise_model(settings.noise), []
-    level = observation.simulated_level if settings.noise_level is None else settings.noise_level
-    if not isinstance(level, float):
-        known = blur.kernel if settings.task == "deblur" and not settings.estimates_blur else None
-        noisy, reduced = settings.task == "denoise", settings.factor > 1
-        level = estimate_noise(picture, model, known, observation.seen, observation.compression_noise, noisy, reduced)
-        level = round(min(level, 0.5), 4)  # as it is printed, so that pasting it back gives the same picture
-        estimated.append("noise_level")
-    if settings.estimates_blur:
-        blur = Blur.named(estimate_blur(without_outliers(picture, model), level))
-        estimated.append("kernel")
-    clipped = settings.clipped
-    if clipped is None:  # without a blur, nothing can ring
-        clipped = observation.integer and int(np.count_nonzero(blur.kernel)) > 1
-    circular, noise = settings.boundary == "circular", model(max(level, LOWEST_NOISE))
-    return Degradation(blur, settings.factor, circular, noise, level, clipped, tuple(estimated))
 
 
 def _schedule(problem: Problem, settings: Settings, network: FrozenNetwork) -> Schedule:

@@ -7,6 +7,7 @@ from typing import Any, Generic, TypeVar
 from torch import Tensor
 
 from bpp import _metrics
+from bpp.problem.kernels import Kernel
 from bpp.solver.progress import Step
 
 Image = TypeVar("Image")
@@ -30,6 +31,8 @@ class Result(Generic[Image]):
     seconds: float
     psnr_iterate: float | None
     """The PSNR before the final denoising."""
+    kernel: Kernel | None = field(default=None, repr=False)
+    """The blur that was undone, given or estimated."""
     _scored: tuple[Tensor, Tensor] | None = field(default=None, repr=False)
 
     def scoring(self, image: Tensor, reference: Tensor) -> "Result[Image]":

@@ -72,6 +72,7 @@ class Run:
             degraded=self.problem.measured if self.plan.settings.simulate else None,
             status=str(method.status),
             settings=self.plan.record(),
+            kernel=self.plan.degradation.blur.kernel.copy(),
             history=method.history,
             objective=method.objective,
             sweeps=math.ceil(len(method.history) / len(method.blocks)),

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from bpp._errors import InputError, require
 from bpp.problem.kernels import Blur
 from bpp.problem.noise import MODELS, noise_model
+from bpp.problem.noise.model import Noise
 from bpp.restoration.given import given_blur
 from bpp.solver.settings import VARIANTS, Constants, require_choice, require_count, require_number
 
@@ -31,7 +32,7 @@ class Settings(Constants):
     scale: int = 2
     mask: str | PathLike[str] | ArrayLike | None = None
     boundary: str = "open"
-    noise: str = "gaussian"
+    noise: str = "auto"
     noise_level: float | str | None = None
     clipped: bool | None = None
     simulate: bool = False
@@ -58,7 +59,7 @@ class Settings(Constants):
                 object.__setattr__(self, name, parse(getattr(self, name)))
         require_choice("task", self.task, ("deblur", "sr", "denoise", "inpaint"))
         require_choice("boundary", self.boundary, ("open", "circular"))
-        require_choice("noise", self.noise, tuple(MODELS))
+        require_choice("noise", self.noise, ("auto", *MODELS))
         require_choice("method", self.method, VARIANTS + BASELINES)
         require_choice("precision", self.precision, ("32", "bf16"))
         require_choice("denoiser", self.denoiser.partition(":")[0], ("gs", "drunet", "dncnn"))
@@ -78,7 +79,7 @@ class Settings(Constants):
         require(self.mask is None or self.task == "inpaint", "a mask is only used by task inpaint")
         require(self.kernel is None or self.task != "denoise", "task denoise takes no kernel; use task deblur")
         require(not self.estimates_blur or self.task == "deblur", "kernel auto is only for task deblur")
-        if self.method and not noise_model(self.noise).least_squares:
+        if self.method and not self.noise_model.least_squares:
             require(
                 self.method.startswith("gd") or self.method == "bcred",
                 f"method {self.method} needs the prox of the data term, and the {self.noise} term is not convex or "
@@ -93,7 +94,7 @@ class Settings(Constants):
             self.method not in WHOLE_PICTURE_METHODS or self.blocks in ("auto", 1, (1, 1)),
             f"method {self.method} works on the whole picture; leave blocks out, or choose another method",
         )
-        _ = self.blur
+        _ = self.blur  # checks the kernel
 
     @property
     def factor(self) -> int:
@@ -105,6 +106,15 @@ class Settings(Constants):
         if self.kernel is None:
             return self.task == "deblur" and not self.simulate
         return isinstance(self.kernel, str) and self.kernel.lower() == "auto"
+
+    @property
+    def noise_name(self) -> str:
+        """`auto` is Gaussian noise, at the level that suits the picture's own."""
+        return "gaussian" if self.noise == "auto" else self.noise
+
+    @property
+    def noise_model(self) -> type[Noise]:
+        return noise_model(self.noise_name)
 
     @cached_property
     def blur(self) -> Blur:

@@ -24,6 +24,7 @@ from tests.helpers import ROOT, photo, save
         ("--method fast", "fb-bb-i"),
         ("--method dpir --blocks 4", "whole picture"),
         ("--kernel gauss:2", "gaussian:STD"),
+        ("--save-kernel k.png", "must end in .npy or .csv"),
         ("--blocks 0", "ROWSxCOLS"),
         ("--max-memory 500", "give a unit"),
         ("--delta 1", "below 1"),

@@ -7,6 +7,7 @@ import pytest
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+import bpp
 from bpp.batch.console import Console
 from bpp.problem.kernels import named_kernel
 from tests.helpers import camera, finish, photo, psnr, save, script
@@ -27,7 +28,7 @@ def test_a_simulation_its_report_and_its_dashboard(cli):
     assert [event.value for event in events.Scalars("objective/F")][::2] == pytest.approx(entry["objective"])
     names = {tag.split("/")[1] for tag in events.Tags()["scalars"]}
     assert names == {"F", "data_term", "prior_term", "steplength", "backtracks", "peak_memory_MB", "psnr", "ssim"}
-    assert len(events.Tags()["images"]) == 3
+    assert len(events.Tags()["images"]) == 4
 
 
 def test_estimates_can_be_pasted_back(cli):
@@ -36,6 +37,23 @@ def test_estimates_can_be_pasted_back(cli):
     assert "--kernel gaussian:1." in line
     cli("--image", "a.jpg", "--output", "given.png", *line.split("estimated")[1].split())
     assert np.array_equal(Image.open("auto.png"), Image.open("given.png"))
+
+
+@pytest.mark.parametrize("name", ["k.csv", "k.npy"])
+def test_a_saved_kernel_gives_the_same_picture(cli, name):
+    blurred, _ = camera(photo(96, 96), named_kernel("gaussian:2,1,30"), 0.01)
+    arguments = ("--image", save(Path("a.png"), blurred), "--max-sweeps", 2, "--save-kernel", name)
+    used = cli(*arguments).images[0]["settings"]
+    again = bpp.restore(blurred, kernel=name, noise_level=used["noise_level"], max_sweeps=2)
+    assert np.array_equal(again.image, Image.open("restored/a.png"))
+    assert again.kernel.size > 1 and np.allclose(again.kernel, named_kernel(used["kernel"]))
+    assert f"{name} exists" in cli(*arguments, "--output", "b.png").err
+
+
+def test_the_user_is_told_when_no_blur_is_found(cli):
+    result = cli("--image", save(Path("a.png"), photo(128, 128, top=40)), "--max-sweeps", 0)
+    assert "a.png: no blur was found" in result.out
+    assert "no blur was found" in result.images[0]["settings"]["remarks"][0]
 
 
 def test_a_folder_is_mirrored_and_one_broken_picture_stops_nothing(cli):
