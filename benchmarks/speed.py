@@ -131,7 +131,7 @@ def deepinv_gs_pnp(network: Any, y: Tensor) -> Array:
     return network(x, SIGMA)[0].detach().numpy()
 
 
-def against_deepinv(pictures: list[Array], settings: Settings, repeats: int) -> str:
+def against_deepinv(pictures: list[Array], settings: Settings, repeats: int, bf16: bool) -> str:
     network = load_weights(str(settings.weights)).network().eval()
     seen = [restore(clean, None, settings, simulate=True, max_sweeps=0).degraded for clean in pictures]
 
@@ -160,7 +160,8 @@ def against_deepinv(pictures: list[Array], settings: Settings, repeats: int) -> 
     )
     if enough:
         rows.append(row(f"bpp, {enough} sweeps: the first within 0.03 dB of deepinv", ours(max_sweeps=enough)))
-    rows.append(row("bpp, `--precision bf16`", ours(precision="bf16")))
+    if bf16:
+        rows.append(row("bpp, `--precision bf16`", ours(precision="bf16")))
     header = [
         "method",
         "PSNR",
@@ -257,12 +258,15 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser(__doc__)
     options.add_argument("--repeats", type=int, default=2)
     options.add_argument("--quick", action="store_true", help="tiny pictures, to check that it all runs")
+    options.add_argument("--deepinv-only", action="store_true", help="the first table, in float32 alone")
     args = options.parse_args(arguments)
     side = 32 if args.quick else 256
     pictures = [centre(picture, side) for picture in load(args.data).values()]
     settings = Settings(weights=args.weights, kernel="gaussian:1.6", noise_level=NOISE, boundary="circular")
     with metered(), patch("benchmarks.common.choose_device", lambda *_: torch.device("cpu")):
-        print(against_deepinv(pictures, settings, args.repeats), flush=True)
+        print(against_deepinv(pictures, settings, args.repeats, not args.deepinv_only), flush=True)
+        if args.deepinv_only:
+            return
         print(against_whole_trials(pictures[0], settings, 4 * side, args.repeats), flush=True)
         print(one_gradient(load_weights(args.weights), side, args.repeats))
 
