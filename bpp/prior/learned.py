@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass
 
 from bpp._errors import require
 
-FACTORS = ("sigma", "rho", "steplength", "prox_start", "variation_start")
+FACTORS = ("sigma", "rho", "steplength", "prox_start", "variation_start", "inertia")
 FEATURES = 3
 TASKS = ("deblur", "sr")
 LONGEST_STEP = 1.5
@@ -19,7 +19,7 @@ _MOST_SWEEPS = 1000
 
 @dataclass(frozen=True)
 class Learned:
-    """For one task: the first inertias, the number of sweeps, and corrections to the tuning's rules.
+    """For one task: the first inertias, the number of sweeps, and factors on those inertias and the tuning's rules.
 
     Each of `FACTORS` is exp(coefficients · features), with the features of `tuning.Difficulty`.
     """

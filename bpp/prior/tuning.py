@@ -53,14 +53,14 @@ def defaults_for(tuning: str, difficulty: Difficulty, learned: Mapping[str, Lear
     if not learned or difficulty.task not in learned or not difficulty.least_squares:
         return rules
     entry = learned[difficulty.task]
-    sigma, rho, steplength, prox, variation = (entry.factor(name, difficulty.features) for name in FACTORS)
+    sigma, rho, steplength, prox, variation, inertia = (entry.factor(name, difficulty.features) for name in FACTORS)
     return replace(
         rules,
         sigma=sigma * rules.sigma,
         rho_at=lambda chosen: rho * rules.rho_at(chosen / sigma),
         max_sweeps=entry.sweeps,
         steplength=min(steplength, LONGEST_STEP),
-        inertias=entry.inertias,
+        inertias=tuple(min(1.0, inertia * value) for value in entry.inertias),
         prox_start=prox,
         variation_start=variation,
     )

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from bpp.prior.learned import FACTORS, FEATURES, LONGEST_STEP, TASKS, Learned
 from bpp.prior.tuning import Difficulty, defaults_for
@@ -15,13 +15,14 @@ from bpp.training.unrolled import Choices
 _COEFFICIENTS = len(FACTORS) * FEATURES
 _FIRST_GUESS = Learned(
     sweeps=1,
-    inertias=(0.0, 0.4, 0.7, 0.6, 0.55, 0.6, 0.6, 0.6, 0.6, 0.6),
+    inertias=(0.0, 0.4, 0.55, 0.5, 0.5, 0.5, 0.5, 0.5, 0.5, 0.5),
     coefficients={
         "sigma": (0.15, 0.0, 0.1),
         "rho": (-0.5, -0.1, -0.1),
         "steplength": (0.3, 0.0, 0.0),
         "prox_start": (-1.1, 0.0, 0.0),
         "variation_start": (-1.3, 0.0, 0.0),
+        "inertia": (0.0, -0.2, -0.4),
     },
 )
 """Where learning starts for weights that bring no learned defaults: near where it tends to end."""
@@ -44,20 +45,24 @@ class TrainableDefaults(nn.Module):
             rows.append([*(value for name in FACTORS for value in known.coefficients[name]), *inertias])
         self.table = nn.Parameter(torch.tensor(rows))
 
-    def choices(self, example: Example) -> Choices:
-        problem = example.problem
+    def choices(self, example: Example, extra: int = 0) -> Choices:
+        """For the task's sweeps and `extra` more, which follow the paper's rule; or for fewer, but at least one."""
+        problem, row, sweeps = example.problem, self.table[TASKS.index(example.task)], self.sweeps[example.task]
         case = Difficulty(example.task, True, problem.noise.level, problem.operator.lost_share())
         rules = defaults_for(self._tuning, case)
-        coefficients = self.table[TASKS.index(example.task), :_COEFFICIENTS].view(len(FACTORS), FEATURES)
-        sigma, rho, steplength, *starts = (coefficients @ self.table.new_tensor(case.features)).exp()
-        sigma, rho = (sigma * rules.sigma).clamp(max=self._highest_sigma), rho * rules.rho_at(rules.sigma)
-        return Choices(sigma, rho, steplength.clamp(max=LONGEST_STEP), *starts)
-
-    def inertias(self, task: str, extra: int = 0) -> list[Tensor | float]:
-        """For the task's sweeps and `extra` more, which follow the paper's rule; or for fewer, but at least one."""
-        sweeps = self.sweeps[task]
-        learned = self.table[TASKS.index(task), _COEFFICIENTS:][:sweeps]
-        return [*learned, *map(Inertia(1.0), range(sweeps, sweeps + extra))][: max(1, sweeps + extra)]
+        factors = (row[:_COEFFICIENTS].view(len(FACTORS), FEATURES) @ row.new_tensor(case.features)).exp()
+        sigma, rho, steplength, prox_start, variation_start, inertia = factors
+        beyond = row.new_tensor([Inertia(1.0)(sweep) for sweep in range(sweeps, sweeps + extra)])
+        return Choices(
+            sigma=(sigma * rules.sigma).clamp(max=self._highest_sigma),
+            rho=rho * rules.rho_at(rules.sigma),
+            steplength=steplength.clamp(max=LONGEST_STEP),
+            prox_start=prox_start,
+            variation_start=variation_start,
+            inertias=torch.cat([(inertia * row[_COEFFICIENTS:][:sweeps]).clamp(max=1), beyond])[
+                : max(1, sweeps + extra)
+            ],
+        )
 
     @torch.no_grad()
     def project(self) -> None:

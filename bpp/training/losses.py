@@ -20,6 +20,8 @@ _DENOISING_WEIGHT = 0.8
 """Without this term the network stops being a denoiser, and runs of any other length lose about 1 dB."""
 _EXTRA_SWEEPS = (-3, -2, -2, -1, 0, 1)
 """A step unrolls one of these beyond the default, so the result is good at any length. Short ones cost less."""
+_REFUSAL_WEIGHT = 0.002
+"""On the inertia of steps that raise F. Without it inertia grows until the solver backtracks in every other sweep."""
 _START_JITTER = 0.3
 """A start that is too rough ruins the result. Varying its weight's logarithm this much keeps it off that edge."""
 _PROBE_SHARE = 0.25
@@ -45,12 +47,12 @@ def restoration_loss(
     random = np.random.default_rng(level.float().cpu().numpy().view(np.uint32).ravel())
     detailed = _detail(clean).topk(math.ceil(len(clean) / 3)).indices
     examples = family.draw(clean[detailed], noise[detailed].flip(2), random)
-    choices, probe = [], random.random() < _PROBE_SHARE
-    for chosen in map(defaults.choices, examples):
+    choices, probe, extra = [], random.random() < _PROBE_SHARE, int(random.choice(_EXTRA_SWEEPS))
+    for example in examples:
+        chosen = defaults.choices(example, extra)
         share = chosen.variation_start * math.exp(random.uniform(-_START_JITTER, _START_JITTER))
         choices.append(replace(chosen, variation_start=share if probe else share.detach()))
-    extra = int(random.choice(_EXTRA_SWEEPS))
-    results = unroll(denoiser, examples, choices, defaults.inertias(examples[0].task, extra), clean.shape[-1])
+    results, refused = unroll(denoiser, examples, choices, clean.shape[-1])
     restoring = [
         _rms(example.problem.operator.crop(result - example.scene))
         for example, result in zip(examples, results, strict=True)
@@ -58,7 +60,8 @@ def restoration_loss(
     half = math.ceil(len(clean) / 2)
     sigma = sigma_max * level.new_tensor((np.arange(half) + random.random(half)) / half).view(-1, 1, 1, 1)
     denoising = list(map(_rms, denoiser(clean[:half] + sigma * noise[:half], sigma) - clean[:half]))
-    return torch.stack(restoring).mean() + _DENOISING_WEIGHT * torch.stack(denoising).mean()
+    errors = torch.stack(restoring).mean() + _DENOISING_WEIGHT * torch.stack(denoising).mean()
+    return errors + _REFUSAL_WEIGHT * refused / len(examples)
 
 
 def _detail(crops: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from bpp._tensors import whole
+from bpp._tensors import dot, whole
 from bpp.problem.data import DataTerm, LocalSquares
 from bpp.problem.problem import Problem
 from bpp.problem.start import START_TAU, interpolate, total_variation_fit
@@ -21,23 +21,24 @@ _PROBE = 1.25
 
 @dataclass(frozen=True)
 class Choices:
-    """The solver's values for one problem, as scalar tensors. See `tuning.Defaults`."""
+    """The solver's values for one problem, as tensors, with an inertia for each sweep. See `tuning.Defaults`."""
 
     sigma: Tensor
     rho: Tensor
     steplength: Tensor
     prox_start: Tensor
     variation_start: Tensor
+    inertias: Tensor
 
 
 def unroll(
     denoiser: Callable[[Tensor, Tensor], Tensor],
     examples: Sequence[Example],
     choices: Sequence[Choices],
-    inertias: Sequence[Tensor | float],
     side: int,
-) -> list[Tensor]:
-    """Each example's canvas after its start, one sweep for each of `inertias`, and the final denoising.
+) -> tuple[list[Tensor], Tensor]:
+    """Each example's canvas after its start, its sweeps and the final denoising; and the sum of the inertias of
+    the steps that raised F, which the real solver's line search would have refused.
 
     `denoiser` takes all canvases at once, with their edges repeated out to `side`, and a B×1×1×1 σ.
     """
@@ -49,14 +50,21 @@ def unroll(
         return [y[:, : x.shape[1], : x.shape[2]] for x, y in zip(canvases, batch, strict=True)]
 
     iterates = list(map(_start, examples, choices))
-    steps = [torch.zeros_like(x) for x in iterates]
-    for inertia in inertias:
-        for index, (example, chosen, clean) in enumerate(zip(examples, choices, denoised(iterates), strict=True)):
+    steps, cleaned, refused = [torch.zeros_like(x) for x in iterates], denoised(iterates), sigma.new_zeros(())
+    for sweep in range(len(choices[0].inertias)):
+        before = [(x.detach(), (x - clean).detach()) for x, clean in zip(iterates, cleaned, strict=True)]
+        for index, (example, chosen) in enumerate(zip(examples, choices, strict=True)):
             x, curvature = iterates[index], chosen.rho / chosen.steplength
-            linear = chosen.rho * (x - clean) - inertia * curvature * steps[index]
+            linear = chosen.rho * (x - cleaned[index]) - chosen.inertias[sweep] * curvature * steps[index]
             steps[index] = prox_step(example.problem, x, linear, curvature)
             iterates[index] = x + steps[index]
-    return denoised(iterates)
+        cleaned = denoised(iterates)
+        for index, (example, chosen, (x, slope)) in enumerate(zip(examples, choices, before, strict=True)):
+            step, new_slope = steps[index].detach(), (iterates[index] - cleaned[index]).detach()
+            prior_change = chosen.rho.item() * dot(step, slope + new_slope) / 2  # by the trapezoid rule
+            if _at(example.problem.data_term(), x).change(step) + prior_change > 0:
+                refused = refused + chosen.inertias[sweep]
+    return cleaned, refused
 
 
 def prox_step(

@@ -26,7 +26,7 @@ def plan(weights, **options):
 
 @pytest.fixture
 def learned(tiny):
-    factors = dict(zip(FACTORS, (1.2, 0.5, 1.4, 0.3, 0.25), strict=True))
+    factors = dict(zip(FACTORS, (1.2, 0.5, 1.4, 0.3, 0.25, 1.0), strict=True))
     entry = Learned(5, (0.0, 0.9, 0.3), {name: (float(np.log(value)), 0.0, 0.0) for name, value in factors.items()})
     return replace(tiny, tuning="compact", learned={"deblur": entry})
 

@@ -34,8 +34,10 @@ def example(side, scale, circular, level, kernel=KERNEL, dtype=torch.float32):
 
 def unrolled(unet, defaults, case, extra=0):
     side, dtype = case.scene.shape[-1], case.scene.dtype
-    choices, inertias = [defaults.choices(case)], defaults.inertias(case.task, extra)
-    return unroll(lambda x, sigma: denoise(unet, x, sigma, dtype), [case], choices, inertias, side)[0]
+    (result,), refused = unroll(
+        lambda x, sigma: denoise(unet, x, sigma, dtype), [case], [defaults.choices(case, extra)], side
+    )
+    return result, refused
 
 
 @pytest.mark.parametrize(
@@ -47,7 +49,7 @@ def test_the_unrolled_sweeps_equal_the_real_solvers(scale, circular, level, extr
     defaults, case = TrainableDefaults(weights, (3, 3)), example(40, scale, circular, level, kernel)
     # Gentle enough for the line search to accept every step of weights that were not trained for them.
     defaults.table.data[:, FEATURES * FACTORS.index("steplength")] = 0.1
-    defaults.table.data[:, -3:] = torch.tensor([0.0, 0.3, 0.1])
+    defaults.table.data[:, -6:] = torch.tensor([0, 0, 0, 0, 0.3, 0.1])  # the factor on inertia, and the inertias
     replace(weights, learned=defaults.learned()).save(Path("learned.safetensors"))
     real = bpp.restore(
         case.problem.measured,
@@ -59,10 +61,22 @@ def test_the_unrolled_sweeps_equal_the_real_solvers(scale, circular, level, extr
         max_sweeps=defaults.sweeps[case.task] + extra if extra else None,
     )
     assert real.backtracks == 0
-    assert [step.inertia for step in real.history][:2] == pytest.approx([0, 0.3])
+    assert real.history[1].inertia > 0.2
     with torch.no_grad():
-        ours = unrolled(weights.network().student_grad.model, defaults, case, extra)
+        ours, refused = unrolled(weights.network().student_grad.model, defaults, case, extra)
     assert (case.problem.operator.crop(ours) - real.image).abs().max() < 2e-4
+    assert refused == 0
+
+
+def test_training_sees_the_steps_that_the_line_search_would_refuse():
+    weights, case = load_weights("bundled-v1"), example(40, 1, True, 0.03, named_kernel("gaussian:1.6"))
+    defaults = TrainableDefaults(weights, (2, 2))
+    defaults.table.data[:, -1] = 1
+    replace(weights, learned=defaults.learned()).save(Path("learned.safetensors"))
+    given = {"kernel": "gaussian:1.6", "noise_level": 0.03, "boundary": "circular"}
+    first, second = bpp.restore(case.problem.measured, weights="learned.safetensors", **given).history
+    assert (first.backtracks, second.backtracks > 0) == (0, True)
+    assert unrolled(weights.network().student_grad.model, defaults, case)[1].item() == pytest.approx(second.inertia)
 
 
 @pytest.mark.parametrize(("scale", "circular"), [(1, True), (1, False), (2, False)])
@@ -81,7 +95,7 @@ def test_the_gradient_through_all_sweeps_equals_finite_differences(tiny):
     defaults = TrainableDefaults(replace(tiny, tuning="compact"), (3, 3)).double()
 
     def loss():
-        return (unrolled(unet, defaults, case) - case.scene).square().mean()
+        return (unrolled(unet, defaults, case)[0] - case.scene).square().mean()
 
     for parameter in (defaults.table, unet.m_head.weight, unet.m_body.res[0].weight):
         (gradient,), nudge = torch.autograd.grad(loss(), parameter), 1e-6 * random(*parameter.shape)
@@ -98,7 +112,8 @@ def test_the_weight_of_the_total_variation_start_gets_a_gradient_of_the_right_si
     defaults = TrainableDefaults(weights, (3, 3))
     for share, sign in ((0.05, -1), (3.0, 1)):  # far too rough, and far too smooth
         share = torch.tensor(share, requires_grad=True)
-        (start,) = unroll(lambda x, _: x, [case], [replace(defaults.choices(case), variation_start=share)], [], 40)
+        chosen = replace(defaults.choices(case), variation_start=share, inertias=torch.zeros(0))
+        (start,), _ = unroll(lambda x, _: x, [case], [chosen], 40)
         error = case.problem.operator.crop(start - case.scene).square().mean()
         assert sign * torch.autograd.grad(error, share)[0] > 0
 
