@@ -10,10 +10,10 @@ model:
   scales:
   wrong_kernel: 0.15
   lr: 0.001
-  decay_steps: 300
+  decay_steps: 250
 data:
   crop_size: 64
   batch_size: 6
 trainer:
-  max_steps: 300
-  val_check_interval: 100
+  max_steps: 250
+  val_check_interval: 125

@@ -30,7 +30,7 @@ def test_deepinv_loads_the_bundled_models_and_they_are_compact(kind, channels):
         network.student_grad(torch.zeros(1, channels, 256, 256), 0.1)
     assert counter.get_total_flops() < 15e9
     assert path.stat().st_size < 10e6
-    assert metadata["format_version"] == "1"
+    assert metadata["format_version"] == "2" and json.loads(metadata["learned"]).keys() == {"deblur", "sr"}
 
 
 @pytest.mark.parametrize(("channels", "name"), [(3, "GSDRUNet_torch.ckpt"), (1, "GSDRUNet_grayscale_torch.ckpt")])
