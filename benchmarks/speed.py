@@ -156,7 +156,7 @@ def against_deepinv(pictures: list[Array], settings: Settings, repeats: int, bf1
 
     rows = [row("deepinv GS-PnP", lambda y: deepinv_gs_pnp(network, y)), row("bpp, defaults", ours())]
     enough = next(
-        (n for n in range(4, 30) if quality([ours(max_sweeps=n)(y) for y in seen]) >= rows[0][1] - 0.03), None
+        (n for n in range(4, 15) if quality([ours(max_sweeps=n)(y) for y in seen]) >= rows[0][1] - 0.03), None
     )
     if enough:
         rows.append(row(f"bpp, {enough} sweeps: the first within 0.03 dB of deepinv", ours(max_sweeps=enough)))

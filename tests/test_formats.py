@@ -54,3 +54,14 @@ def test_a_config_an_interrupted_restoration_and_a_report(cli):
     assert kept == earlier
     assert (resumed["status"], resumed["iterations"]) == ("max_sweeps", 6)
     assert not Path("out/b.png.resume").exists()
+
+
+def test_version_2_weights_checkpoint_and_interrupted_restoration(cli, monkeypatch):
+    shutil.copytree(ROOT / "tests" / "formats" / "v2", "v2")
+    monkeypatch.chdir("v2")
+    for name in ("weights.safetensors", "last.ckpt"):
+        assert load_weights(f"run/{name}").learned["deblur"].sweeps == 3
+    arguments = "--image in/a.png --output out/ --weights run/weights.safetensors --kernel gaussian:1 --tol 0 --resume"
+    assert cli(*arguments.split()).images[0]["iterations"] == 3
+    assert not Path("out/a.png.resume").exists()
+    test_a_training_run_resumes(monkeypatch)

@@ -1,0 +1,84 @@
+seed_everything: false
+trainer:
+  accelerator: auto
+  strategy: auto
+  devices: 1
+  num_nodes: 1
+  precision: null
+  logger: null
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: -1
+  min_epochs: null
+  max_steps: 2
+  min_steps: null
+  max_time: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  limit_predict_batches: null
+  overfit_batches: 0.0
+  val_check_interval: 50
+  check_val_every_n_epoch: null
+  num_sanity_val_steps: -1
+  log_every_n_steps: 10
+  enable_checkpointing: false
+  enable_progress_bar: null
+  enable_model_summary: false
+  accumulate_grad_batches: 1
+  gradient_clip_val: null
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: true
+  use_distributed_sampler: false
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 1
+  default_root_dir: null
+  enable_autolog_hparams: true
+  model_registry: null
+model:
+  weights: none
+  channels: null
+  nc:
+  - 4
+  - 4
+  - 4
+  - 4
+  nb: 1
+  sigma_max: null
+  lr: 0.01
+  weight_decay: 0.0
+  warmup_steps: 0
+  decay_steps: null
+  average_decay: 0.999
+  compile: false
+  loss: restoration
+  kernels:
+  - box:3
+  noise_range:
+  - 0.002
+  - 0.06
+  scales: null
+  wrong_kernel: 0.15
+  sweeps:
+  - 3
+  - 3
+data:
+  train_dir: null
+  val_dir: null
+  crop_size: 16
+  batch_size: 4
+  augment: false
+  val_size: 32
+  val_count: 10
+  cache_megapixels: 150.0
+  num_workers: 0
+  seed: 0
+output: null
+resume: false
+version: 1
