@@ -68,6 +68,43 @@ def test_the_unrolled_sweeps_equal_the_real_solvers(scale, circular, level, extr
     assert refused == 0
 
 
+@pytest.mark.parametrize(
+    ("scale", "circular", "level", "extra"),
+    [(1, True, 0.02, 0), (1, False, 0.02, 1), (2, True, 0.02, 0), (2, False, 0.02, 0), (1, True, 0.002, -1)],
+)
+@pytest.mark.parametrize("inertia_factor", [False, True])
+def test_with_bold_steps_the_solvers_part_only_where_the_full_step_raises_f(
+    scale, circular, level, extra, inertia_factor
+):
+    weights, kernel = load_weights("bundled-v1"), named_kernel("bicubic", 2) if scale == 2 else KERNEL
+    defaults, case = TrainableDefaults(weights, (4, 3)), example(40, scale, circular, level, kernel)
+    if not inertia_factor:
+        defaults.table.data[:, -7:] = torch.tensor([0, 0, 0, 0, 0.4, 0.7, 0.6])
+    replace(weights, learned=defaults.learned()).save(Path("learned.safetensors"))
+    network, problem, iterates = weights.network(), case.problem, []
+
+    def denoiser(x, sigma):
+        iterates.append(x[0])
+        return denoise(network.student_grad.model, x, sigma, torch.float32)
+
+    with torch.no_grad():
+        chosen = defaults.choices(case, extra)
+        unroll(denoiser, [case], [chosen], 40)
+    values = [
+        (problem.operator(x) - problem.measured).square().sum().item() / 2
+        + chosen.rho.item() * network.potential(x[None], chosen.sigma.item()).item()
+        for x in iterates
+    ]
+    falling = [*(np.diff(values) < 0), False].index(False)
+
+    given = {"task": case.task, "kernel": kernel, "noise_level": level, "boundary": "circular" if circular else "open"}
+    settings = bpp.Settings(weights="learned.safetensors", final_denoise=False, **given)
+    history = bpp.restore(problem.measured, settings, max_sweeps=len(chosen.inertias)).history
+    assert [*(step.backtracks > 0 for step in history), True].index(True) == falling > 0
+    real = bpp.restore(problem.measured, settings, max_sweeps=falling).image
+    assert (problem.operator.crop(iterates[falling]) - real).abs().max() < 2e-4
+
+
 def test_training_sees_the_steps_that_the_line_search_would_refuse():
     weights, case = load_weights("bundled-v1"), example(40, 1, True, 0.03, named_kernel("gaussian:1.6"))
     defaults = TrainableDefaults(weights, (2, 2))
