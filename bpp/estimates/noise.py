@@ -15,6 +15,7 @@ from torch import Tensor
 from bpp.estimates.blur import estimate_blur
 from bpp.estimates.sampling import Array, luminance, power_spectrum, sample_patches, spectrum_side
 from bpp.problem.kernels import Kernel, named_kernel
+from bpp.problem.noise.gaussian import Gaussian
 from bpp.problem.noise.model import Noise
 
 SIDE = 8
@@ -130,4 +131,4 @@ def _among_holes(patches: Array) -> float:
     cells = np.diff(np.diff(patches, axis=2), axis=3) / 2
     cells = np.diff(cells, axis=1) / math.sqrt(2) if cells.shape[1] > 1 else cells
     cells = cells[np.isfinite(cells)]
-    return float(np.median(np.abs(cells))) / 0.6745 if cells.size else 0.0
+    return float(np.median(np.abs(cells))) / (Gaussian.cell_median / 2) if cells.size else 0.0

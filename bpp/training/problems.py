@@ -10,6 +10,7 @@ from scipy import ndimage
 from torch import Tensor
 
 from bpp._errors import require
+from bpp.prior.architecture import GRID
 from bpp.problem import kernels
 from bpp.problem.kernels import Kernel
 from bpp.problem.noise.gaussian import Gaussian
@@ -61,7 +62,7 @@ class Family:
         """Refuse crops that a given kernel would leave nothing of."""
         for scale, given in self.given.items():
             for side in (max(Operator(kernel, (1, 1)).kernel.shape) for kernel in given):
-                least = 8 * math.ceil((side + _SMALLEST_FRAME + scale) / 8)
+                least = GRID * math.ceil((side + _SMALLEST_FRAME + scale) / GRID)
                 require(crop_size >= least, f"a kernel of {side} px needs a crop_size of at least {least}")
 
     def draw(self, clean: Tensor, noise: Tensor, random: Generator) -> list[Example]:
