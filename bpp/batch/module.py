@@ -97,7 +97,8 @@ class _Saver(Observer):
             write_picture(job.degraded, result.degraded.cpu().numpy(), self._original, self._white)
         white = write_picture(job.output, result.image.cpu().numpy(), self._original, self._white)
         if self._kernel_file:
-            write_matrix(Path(self._kernel_file), run.plan.degradation.blur.kernel)
+            blur = run.plan.degradation.blur
+            write_matrix(Path(self._kernel_file), blur.kernel, blur.error)
         job.saved_state.unlink(missing_ok=True)
         if run.reference is not None:
             saved = torch.from_numpy(read_picture(job.output, float("inf")).floats(white))

@@ -8,18 +8,20 @@ from dataclasses import astuple, replace
 from pathlib import Path
 from typing import Any
 
+import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 
 from bpp._errors import InputError, first_line, require
 from bpp._files import atomic
 from bpp._interrupt import Interrupt
+from bpp.problem.kernels import Blur
 from bpp.restoration.engine import Observer
 from bpp.restoration.run import Run
 from bpp.restoration.settings import Settings
 from bpp.solver.progress import Step
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _AGAIN = "; use --overwrite without --resume to start again"
 
@@ -31,11 +33,17 @@ class Resumer(Observer):
         self._path, self._resume, self._interrupt = path, resume and path.exists(), interrupt
 
     def settings_for(self, settings: Settings) -> Settings:
-        """With the saved weights and noise level in place of defaults, which may have changed since."""
+        """With the saved weights and estimates in place of today's, which may have changed since."""
         if not self._resume:
             return settings
-        with self._opened() as (_, identity):
-            weights, level = identity["weights"], identity["noise_level"]
+        with self._opened() as (file, identity):
+            weights, level, kernel = identity["weights"], identity["noise_level"], identity["kernel"]
+            if file.metadata()["format_version"] == "3":
+                kernel = Blur(kernel, file.get_tensor("kernel").numpy(), float(file.metadata()["kernel_error"]))
+            elif settings.noise == "auto":  # hot pixels and overlays were part of the picture
+                settings = replace(settings, noise="gaussian")
+        if settings.estimates_blur:
+            settings = replace(settings, kernel=kernel)
         if (settings.weights, weights) == ("bundled", "bundled-v1"):
             settings = replace(settings, weights=weights)
         if not (settings.simulate or isinstance(settings.noise_level, float)):
@@ -50,7 +58,7 @@ class Resumer(Observer):
             changed = [f"{key} (was {value})" for key, value in saved.items() if now.get(key) != value]
             require(not changed, f"{self._path} was made with another {', '.join(changed)}{_AGAIN}")
             history = [Step(*values) for values in json.loads(metadata["history"])]
-            run.method.resume({key: file.get_tensor(key) for key in file.keys()}, history)  # noqa: SIM118
+            run.method.resume({key: file.get_tensor(key) for key in set(file.keys()) - {"kernel"}}, history)
             run.seconds = float(metadata["seconds"])
 
     @contextmanager
@@ -60,7 +68,7 @@ class Resumer(Observer):
             with safe_open(self._path, "pt") as file:
                 metadata = file.metadata() or {}
                 version = metadata["format_version"]
-                require(version in ("1", "2"), f"{self._path} has format version {version}; upgrade block-phila")
+                require(version in ("1", "2", "3"), f"{self._path} has format version {version}; upgrade block-phila")
                 identity = json.loads(metadata["identity"])
                 if version == "1" and identity["weights"] == "bundled":
                     identity["weights"] = "bundled-v1"
@@ -71,16 +79,17 @@ class Resumer(Observer):
     def on_run_step(self, run: Run, step: Step) -> None:
         if not self._interrupt.requested:
             return
+        blur = run.plan.degradation.blur
+        tensors = {**run.method.snapshot(), "kernel": torch.from_numpy(blur.kernel)}
         metadata = {
             "format_version": str(FORMAT_VERSION),
             "identity": json.dumps(_identity(run)),
             "history": json.dumps([astuple(step) for step in run.method.history]),
             "seconds": str(run.seconds),
+            "kernel_error": str(blur.error),
         }
         with atomic(self._path) as scratch:
-            save_file(
-                {key: value.cpu().contiguous() for key, value in run.method.snapshot().items()}, scratch, metadata
-            )
+            save_file({key: value.cpu().contiguous() for key, value in tensors.items()}, scratch, metadata)
         raise InputError(f"interrupted after {step.iteration} block updates; run the same command with --resume")
 
 

@@ -55,13 +55,14 @@ _GROUPS: dict[str, list[tuple[str, str, str]]] = {
         (
             "kernel",
             "KERNEL",
-            "auto, gaussian:STD, gaussian:STD1,STD2,DEGREES, disk:RADIUS, motion:LENGTH,DEGREES, box:SIZE, bicubic, "
-            "FILE or FILE.mat:INDEX (default: auto for deblur, bicubic for sr, gaussian:1.6 with --simulate)",
+            "auto, shake, shake:SIZE, gaussian:STD, gaussian:STD1,STD2,DEGREES, disk:RADIUS, motion:LENGTH,DEGREES, "
+            "box:SIZE, bicubic, FILE or FILE.mat:INDEX "
+            "(default: auto for deblur, bicubic for sr, gaussian:1.6 with --simulate)",
         ),
         ("scale", "N", "super-resolution factor (default: 2)"),
         ("mask", "FILE", "for inpaint: white is missing"),
         ("boundary", "KIND", "open (default): the scene goes on outside the frame; or circular, the paper's"),
-        ("noise", "KIND", f"auto (default), which also knows a camera's noise in task denoise; or {', '.join(MODELS)}"),
+        ("noise", "KIND", f"auto (default), which also knows a camera's noise and hot pixels; or {', '.join(MODELS)}"),
         (
             "noise_level",
             "LEVEL",

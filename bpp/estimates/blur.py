@@ -1,55 +1,106 @@
-"""Estimating a Gaussian blur from the picture itself."""
+"""Reading a Gaussian blur, or a defocus, from the picture's power spectrum.
+
+The spectrum of a sharp photo falls as a power of the frequency f, in any one direction. A blur multiplies it by
+what it passes, and noise adds a floor. All three are fitted together.
+"""
 
 import math
 
 import numpy as np
-from scipy.optimize import least_squares
+from scipy import signal
+from scipy.optimize import OptimizeResult, least_squares
 from torch import Tensor
 
-from bpp.estimates.sampling import Array, power_spectrum, spectrum_side
+from bpp.estimates.sampling import Array, Mask, patch_spectra, spectrum_side, taper, transfer
+from bpp.problem.kernels import disk
+
+NO_BLUR = "gaussian:0"
 
 _SHARP = 0.7
 """Below this standard deviation a picture counts as sharp: sharp photos measure up to about 0.6 px."""
+_RADII = 1.5, 12.0
 
 
 def estimate_blur(picture: Tensor, noise_level: float) -> str:
-    """A Gaussian blur that explains the picture's softness, written as a kernel's name.
+    """A Gaussian blur that explains the picture's softness, written as a kernel's name."""
+    return Spectrum(picture, noise_level).gaussian()[0] if spectrum_side(picture) else NO_BLUR
 
-    The power spectrum of a sharp photo falls as a power of the frequency f, in any one direction. A Gaussian
-    of covariance Σ multiplies it by exp(−4π² fᵀΣf), and noise adds a floor. All three are fitted together.
-    """
-    side = spectrum_side(picture)
-    if not side:
-        return "gaussian:0"
-    power = power_spectrum(picture, side)
-    up, right = np.meshgrid(-np.fft.fftfreq(side), np.fft.rfftfreq(side), indexing="ij")
-    radius = np.hypot(up, right)
-    band = (radius > 2.5 / side) & (radius < 0.4)
-    up, right, radius, power = up[band], right[band], radius[band], power[band] + 1e-12
-    floor = max(noise_level, 1e-3) ** 2
-    if np.median(power[radius < 0.1]) < 10 * floor:  # too little above the noise to tell
-        return "gaussian:0"
 
-    angle = np.arctan2(up, right)
-    scene = [
-        np.ones_like(radius),
-        -np.log(10 * radius),
-        *(wave(n * angle) for n in (2, 4) for wave in (np.cos, np.sin)),
-    ]
-    design = np.stack([*scene, *(-4 * np.pi**2 * term for term in (right**2, 2 * right * up, up**2))], axis=1)
-    weight = 1 / radius / np.linalg.norm(1 / radius)  # each octave counts alike
-    usual = np.array([np.log(power[radius < 0.12].mean()), 2.3, 0, 0, 0, 0, 1, 0, 1, math.log(floor)])
+class Spectrum:
+    """`lossy` says that compression has shaped the floor, which then falls with the frequency."""
 
-    def misfit(values: Array) -> Array:
-        model = np.logaddexp(design @ values[:-1], values[-1])
-        return np.append(weight * (model - np.log(power)), np.array([0.1, 0.05]) * (values - usual)[[1, -1]])
+    def __init__(self, picture: Tensor, noise_level: float, usable: Mask | None = None, lossy: bool = False) -> None:
+        self._side = side = spectrum_side(picture)
+        up, right = np.meshgrid(-np.fft.fftfreq(side), np.fft.rfftfreq(side), indexing="ij")
+        radius = np.hypot(up, right)
+        self._band = band = (radius > 2.5 / side) & (radius < 0.4)
+        up, right, radius = up[band], right[band], radius[band]
+        spectra, floor = patch_spectra(picture, side, usable)[:, band] + 1e-12, max(noise_level, 1e-3) ** 2
+        # In a picture with few edges, the mean of all patches has too little above the noise to tell.
+        richest = np.argsort(-spectra[:, radius < 0.1].sum(axis=1))
+        for count in (len(spectra), max(8, len(spectra) // 30)):
+            power = spectra[richest[:count]].mean(axis=0)
+            self._telling = np.median(power[radius < 0.1]) >= 10 * floor
+            if self._telling:
+                break
+        angle, ones = np.arctan2(up, right), np.ones_like(radius)
+        waves = (wave(n * angle) for n in (2, 4) for wave in (np.cos, np.sin))
+        self._scene = np.stack([ones, -np.log(10 * radius), *waves], axis=1)
+        self._floor = np.stack([ones, 0.25 - radius][: 1 + lossy], axis=1)
+        self._spread = -4 * np.pi**2 * np.stack([right**2, 2 * right * up, up**2], axis=1)
+        self._usual = math.log(power[radius < 0.12].mean()), math.log(floor)
+        self._power, self._weight = np.log(power), 1 / radius / np.linalg.norm(1 / radius)  # each octave counts alike
 
-    xx, xy, yy = least_squares(misfit, usual).x[6:9]
-    variances, axes = np.linalg.eigh([[xx, xy], [xy, yy]])
-    if variances.mean() < _SHARP**2:
-        return "gaussian:0"
-    # Overestimating rings, so leave the picture the softness of a sharp one, and a little more.
-    across, along = (0.97 * np.sqrt(np.clip(variances - 0.3**2, 0, 36))).tolist()
-    if along < 1.2 * across:
-        return f"gaussian:{math.sqrt(along * across):.2f}"
-    return f"gaussian:{along:.2f},{across:.2f},{math.degrees(math.atan2(axes[1, 1], axes[0, 1])) % 180:.0f}"
+    def gaussian(self, slanted: bool = True) -> tuple[str, float]:
+        """Its name and its misfit. A covariance Σ passes exp(−4π² fᵀΣf)."""
+        if not self._telling:
+            return NO_BLUR, 0.0
+        free = np.eye(3) if slanted else np.array([[1.0], [0.0], [1.0]])
+        starts = ([variance, 0.0, variance][: free.shape[1]] for variance in (1.0, 6.0))
+        fit = min((self._fit(0.0, self._spread @ free, start) for start in starts), key=lambda fit: fit.cost)
+        xx, xy, yy = free @ fit.x[6 : 6 + free.shape[1]]
+        variances, axes = np.linalg.eigh([[xx, xy], [xy, yy]])
+        if variances.mean() < _SHARP**2:
+            return NO_BLUR, fit.cost
+        # Overestimating rings, so leave the picture the softness of a sharp one, and a little more.
+        across, along = (0.97 * np.sqrt(np.clip(variances - 0.3**2, 0.1, 36))).tolist()
+        if along < 1.2 * across:
+            return f"gaussian:{math.sqrt(along * across):.2f}", fit.cost
+        degrees = math.degrees(math.atan2(axes[1, 1], axes[0, 1])) % 180
+        return f"gaussian:{along:.2f},{across:.2f},{degrees:.0f}", fit.cost
+
+    def disk(self) -> tuple[str, float]:
+        """Its name and its misfit. The rings where a disk passes nothing give the misfit many minima in the radius."""
+        weights = taper(self._side)
+        leakage = signal.correlate(weights, weights) / (weights**2).sum()
+
+        def misfit(radius: float) -> float:
+            kernel = disk(radius) / disk(radius).sum()
+            own = np.pad(signal.correlate(kernel, kernel), self._side - len(kernel))
+            passed = transfer(own * leakage, weights.shape).real[self._band]
+            return self._fit(np.log(passed.clip(1e-7)), self._spread[:, :0], []).cost
+
+        best = min(np.geomspace(*_RADII, 18), key=misfit)
+        cost, best = min((misfit(radius), radius) for radius in best * np.linspace(0.92, 1.08, 11))
+        return f"disk:{best:.2f}", cost
+
+    def _fit(self, passed: Array | float, terms: Array, start: list[float]) -> OptimizeResult:
+        """The blur's logarithm is `passed`, plus a free combination of `terms`."""
+        design = np.hstack([self._scene, terms])
+        split = design.shape[1]
+        usual = np.array([self._usual[0], 2.3, 0, 0, 0, 0, *start, self._usual[1], 0][: split + self._floor.shape[1]])
+        prior = np.eye(len(usual))[[1, split]] * [[0.1], [0.05]]  # on the scene's slope, and on the floor
+
+        def parts(values: Array) -> tuple[Array, Array]:
+            floor = self._floor @ values[split:]
+            return np.logaddexp(design @ values[:split] + passed, floor), floor
+
+        def misfit(values: Array) -> Array:
+            return np.append(self._weight * (parts(values)[0] - self._power), prior @ (values - usual))
+
+        def slopes(values: Array) -> Array:
+            model, floor = parts(values)
+            share = np.exp(floor - model)[:, None]
+            return np.vstack([self._weight[:, None] * np.hstack([(1 - share) * design, share * self._floor]), prior])
+
+        return least_squares(misfit, usual, slopes, method="lm")

@@ -15,16 +15,27 @@ photo 2 to 4, and the noise of fifteen high-ISO pictures 4.6 to 8."""
 _LEAST_COLOUR_STEEPNESS = 2.0
 _STRONGEST = 0.08
 """More than this in the flattest patches is a picture that has no flat ones."""
+_MOST_RISE = 1.23
+"""From the flattest fiftieth of the patches to the flattest tenth. Noise is a floor, and texture rises."""
 _FACTOR = 2.0
 """The noise is stronger at lower frequencies still, and in patches that are not the flattest."""
 
 
-def camera_noise(picture: Tensor) -> float:
-    """The level of white noise that is as hard to remove as the picture's; 0 unless that looks like a camera's."""
-    if min(picture.shape[1:]) < SIDE or len(patches := informative(small_patches(picture))) < 100:
+def camera_noise(picture: Tensor, seen: Tensor | None = None, noisy: bool = False) -> float:
+    """The level of white noise that is as hard to remove as the picture's; 0 unless that looks like a camera's.
+
+    Soft texture can look the same, so it takes more evidence unless the picture is known to be `noisy`.
+    """
+    if min(picture.shape[1:]) < SIDE:
+        return 0.0
+    patches = small_patches(picture)
+    patches = patches if seen is None else patches[small_patches(seen).all(axis=(1, 2, 3))]
+    if len(patches) < 100 or len(patches := informative(patches)) < 100:
         return 0.0
     low, _, highest = band_powers(luminance(patches), _BANDS, share=10)
     if not _LEAST_STEEPNESS**2 * highest < low < _STRONGEST**2:
+        return 0.0
+    if not noisy and (len(patches) < 2000 or low > _MOST_RISE**2 * band_powers(luminance(patches), _BANDS, 50)[0]):
         return 0.0
     if np.ptp(patches, axis=1).any():  # weak white noise hides in the luminance's texture, and shows in the colours
         colour, _, colour_highest = band_powers(patches[:, 0] - patches[:, 2], _BANDS, share=10)

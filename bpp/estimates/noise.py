@@ -13,7 +13,7 @@ from scipy.ndimage import maximum_filter
 from torch import Tensor
 
 from bpp.estimates.blur import estimate_blur
-from bpp.estimates.sampling import Array, luminance, power_spectrum, sample_patches, spectrum_side
+from bpp.estimates.sampling import Array, luminance, patch_spectra, sample_patches, spectrum_side
 from bpp.problem.kernels import Kernel, named_kernel
 from bpp.problem.noise.gaussian import Gaussian
 from bpp.problem.noise.model import Noise
@@ -52,7 +52,7 @@ def estimate_noise(
     patches = informative(patches)
     if not len(patches):
         return 0.0
-    if compression or (seen is None and _shows_jpeg_blocks(picture)):
+    if compression or (seen is None and shows_jpeg_blocks(picture)):
         # The highest frequencies are gone, and the noise below them is not. The factors restored best.
         (surviving,) = band_powers(luminance(patches), (5, 8), share=10)
         return 1.2 * math.hypot(math.sqrt(surviving), 2 * (compression or _TYPICAL_COMPRESSION))
@@ -109,10 +109,11 @@ def _beyond_the_blur(picture: Tensor, blur: Kernel) -> float:
     dead = passed < 1e-3
     if dead.mean() < 0.1:
         return 0.0
-    return float(np.median(power_spectrum(picture, side)[dead & (radius <= np.quantile(radius[dead], 0.2))]))
+    power = patch_spectra(picture, side).mean(axis=0)
+    return float(np.median(power[dead & (radius <= np.quantile(radius[dead], 0.2))]))
 
 
-def _shows_jpeg_blocks(picture: Tensor) -> bool:
+def shows_jpeg_blocks(picture: Tensor) -> bool:
     """Whether steps stand out at every eighth row and column, as in a JPEG that was saved again as PNG."""
     top, left = (max(0, side - 1024) // 2 for side in picture.shape[1:])
     centre = picture[:, top : top + 1024, left : left + 1024].mean(0).cpu().numpy()

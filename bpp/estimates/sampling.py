@@ -1,13 +1,18 @@
-"""Bounded samples of a picture, so that estimates cost the same at any size."""
+"""What the estimates share: bounded samples of a picture, so that they cost the same at any size, and spectra."""
 
 import math
+from typing import Any
 
 import numpy as np
+import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
+from scipy import fft, ndimage
 from torch import Tensor
 
 Array = NDArray[np.float64]
+Plane = NDArray[np.float32]
+Mask = NDArray[np.bool_]
 
 
 def sample_patches(picture: Tensor, side: int, most: int, stride: int) -> Array:
@@ -23,14 +28,43 @@ def luminance(patches: Array) -> Array:
 
 
 def spectrum_side(picture: Tensor) -> int:
-    """The patch size for `power_spectrum`, or 0 if the picture is too small for one."""
+    """The patch size for `patch_spectra`, or 0 if the picture is too small for one."""
     side = min(64, *picture.shape[1:])
     return side if side >= 32 else 0
 
 
-def power_spectrum(picture: Tensor, side: int) -> Array:
-    """Welch's estimate for the luminance, laid out as by `rfft2`. White noise gives its variance."""
-    patches = luminance(sample_patches(picture, side, most=1000, stride=side // 2))
-    taper = np.outer(*[np.hanning(side + 2)[1:-1]] * 2)
-    patches -= (patches * taper).sum(axis=(1, 2), keepdims=True) / taper.sum()
-    return (np.abs(np.fft.rfft2(patches * taper)) ** 2).mean(axis=0) / (taper**2).sum()
+def taper(side: int) -> Array:
+    return np.outer(*[np.hanning(side + 2)[1:-1]] * 2)
+
+
+def patch_spectra(picture: Tensor, side: int, usable: Mask | None = None) -> Array:
+    """The luminance's power in tapered patches, laid out as by `rfft2`. White noise gives its variance.
+
+    Patches with pixels that are not `usable` are left out, up to three in four.
+    """
+    patches, weights = luminance(sample_patches(picture, side, most=1000, stride=side // 2)), taper(side)
+    if usable is not None:
+        spoilt = (sample_patches(torch.from_numpy(~usable[None]), side, 1000, side // 2) * weights).sum(axis=(1, 2, 3))
+        patches = patches[spoilt <= np.quantile(spoilt, 0.25)]
+    patches -= (patches * weights).sum(axis=(1, 2), keepdims=True) / weights.sum()
+    return np.abs(np.fft.rfft2(patches * weights)) ** 2 / (weights**2).sum()
+
+
+def transfer(kernel: NDArray[Any], shape: tuple[int, ...]) -> NDArray[np.complex64]:
+    """The kernel's transfer function on a grid, laid out as by `rfft2`."""
+    folded = np.zeros(shape, np.float32)
+    places = ((np.arange(taps) - taps // 2) % length for taps, length in zip(kernel.shape, shape, strict=True))
+    np.add.at(folded, np.ix_(*places), kernel)
+    return fft.rfft2(folded)
+
+
+def cell_means(plane: NDArray[Any], side: int) -> Plane:
+    """Over whole squares."""
+    rows, columns = (length // side for length in plane.shape)
+    strips = plane[: rows * side, : columns * side].reshape(rows, side, -1).mean(axis=1, dtype=np.float32)
+    return strips.reshape(rows, columns, side).mean(axis=2)
+
+
+def fine_detail(values: NDArray[Any], axis: int) -> NDArray[Any]:
+    """The size of the fourth difference: 0.19 at a hard step of 1, and 0.03 once that is blurred by 1 px."""
+    return np.abs(ndimage.correlate1d(values, np.array([1, -4, 6, -4, 1]) / 16, axis, mode="nearest"))

@@ -40,13 +40,27 @@ def read_matrix(spec: str) -> NDArray[Any]:
     return matrices[chosen or 0]
 
 
-def write_matrix(path: Path, matrix: NDArray[np.float64]) -> None:
-    """In one of `EXACT_ENDINGS`, which `read_matrix` gives back to the last digit."""
+def write_matrix(path: Path, matrix: NDArray[np.float64], error: float = 0.0) -> None:
+    """In one of `EXACT_ENDINGS`, which `read_matrix` gives back to the last digit.
+
+    An estimate's `error` follows as a comment line, which NumPy passes over in both formats.
+    """
     with atomic(path) as scratch, scratch.open("wb") as file:
         if path.suffix.lower() == ".npy":
             np.save(file, matrix)
         else:
             np.savetxt(file, matrix, fmt="%.17e", delimiter=",")
+        if error:
+            file.write(f"# bpp kernel, version 1: error {error:.4f}\n".encode())
+
+
+def stated_error(spec: str) -> float:
+    """The `error` that `write_matrix` gave this file, or 0."""
+    path = Path(spec)
+    if path.suffix.lower() not in EXACT_ENDINGS or not path.is_file():
+        return 0.0
+    stated = re.search(rb"# bpp kernel, version 1: error (0\.\d+)", path.read_bytes()[-1000:])
+    return float(stated[1]) if stated else 0.0
 
 
 def _read_all(path: Path) -> list[NDArray[Any]]:

@@ -22,6 +22,8 @@ class Blur:
 
     name: str
     kernel: Kernel = field(repr=False, compare=False)
+    error: float = 0.0
+    """If it is an estimate: the level of noise that its inexactness is worth."""
 
     @classmethod
     def named(cls, spec: str, scale: int = 1) -> "Blur":

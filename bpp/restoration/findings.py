@@ -1,42 +1,134 @@
 """Deciding what happened to a picture: what the user gave, and estimates for the rest."""
 
-import numpy as np
+import math
+from functools import cached_property
 
-from bpp.estimates.blur import estimate_blur
+import numpy as np
+import torch
+from torch import Tensor
+
+from bpp._errors import require
+from bpp.estimates.blemishes import highlights, is_drawing, overlay
+from bpp.estimates.blur import NO_BLUR
 from bpp.estimates.camera import camera_noise
-from bpp.estimates.noise import estimate_noise
+from bpp.estimates.choice import Candidates
+from bpp.estimates.noise import estimate_noise, shows_jpeg_blocks
+from bpp.estimates.sampling import Plane, spectrum_side
 from bpp.prior.tuning import LOWEST_NOISE
-from bpp.problem.kernels import Blur
+from bpp.problem.kernels import Blur, Kernel
 from bpp.problem.problem import without_outliers
 from bpp.restoration.observation import Observation
 from bpp.restoration.plan import Degradation
 from bpp.restoration.settings import Settings
 
+_CAMERA_UNDER_BLUR = 0.5
+"""Deblurring keeps only the lower frequencies, so it takes a camera's noise as it is there."""
+_CAMERA_NOISE = "its noise was taken for a camera's, and not white; if detail is lost, try --noise gaussian"
+_NO_BLUR = "no blur was found that fits all of it, so it was only denoised; try --kernel shake, or a size, as in disk:3"
+
 
 def find_degradation(observation: Observation, settings: Settings) -> Degradation:
-    picture, blur, model = observation.measured, settings.blur, settings.noise_model
-    estimated, remarks = [], []
-
-    level = observation.simulated_level if settings.noise_level is None else settings.noise_level
-    if not isinstance(level, float):
-        known = blur.kernel if settings.task == "deblur" and not settings.estimates_blur else None
-        noisy, reduced = settings.task == "denoise", settings.factor > 1
-        level = estimate_noise(picture, model, known, observation.seen, observation.compression_noise, noisy, reduced)
-        # Soft texture looks like a camera's noise too, so it takes the user's word that there is noise to remove.
-        if noisy and settings.noise == "auto" and (camera := camera_noise(picture)) > level:
-            level = camera
-            remarks.append("its noise was taken for a camera's, and not white; if detail is lost, try --noise gaussian")
-        level = round(min(level, 0.5), 4)  # as it is printed, so that pasting it back gives the same picture
+    inquiry, estimated = _Inquiry(observation, settings), []
+    blur, level = inquiry.blur() if settings.estimates_blur else settings.blur, inquiry.given_level
+    if level is None:
+        level = round(min(inquiry.level(blur), 0.5), 4)  # as it is printed, so that pasting it gives the same picture
         estimated.append("noise_level")
-
     if settings.estimates_blur:
-        blur = Blur.named(estimate_blur(without_outliers(picture, model), level))
         estimated.append("kernel")
-        if blur.kernel.size == 1:
-            remarks.append("no blur was found; give --kernel for camera shake, or --task denoise for a noisy photo")
+    laid_over = inquiry.overlay(blur)
 
     clipped = settings.clipped
     if clipped is None:  # without a blur, nothing can ring
         clipped = observation.integer and int(np.count_nonzero(blur.kernel)) > 1
-    circular, noise = settings.boundary == "circular", model(max(level, LOWEST_NOISE))
-    return Degradation(blur, settings.factor, circular, noise, level, clipped, tuple(estimated), tuple(remarks))
+    circular, noise = settings.boundary == "circular", settings.noise_model(max(level, LOWEST_NOISE))
+    remarks = tuple(inquiry.remarks)
+    return Degradation(blur, settings.factor, circular, noise, level, clipped, tuple(estimated), remarks, laid_over)
+
+
+class _Inquiry:
+    """The estimates for one picture. Each adds to `remarks` what the user should know of it."""
+
+    def __init__(self, observation: Observation, settings: Settings) -> None:
+        self._observation, self._settings, self._picture = observation, settings, observation.measured
+        level = observation.simulated_level if settings.noise_level is None else settings.noise_level
+        self.given_level = level if isinstance(level, float) else None
+        self.remarks: list[str] = []
+        if observation.hot is not None:
+            count = int(observation.hot.any(0).sum())
+            self.remarks.append(f"{count} hot or dead pixels were treated as missing; --noise gaussian keeps them")
+
+    def blur(self) -> Blur:
+        picture, window = without_outliers(self._picture, self._settings.noise_model), self._settings.shake_window
+        if window is not None:
+            side = min(picture.shape[1:])
+            require(side >= max(32, 2 * window), f"the picture is too small to find shake in: {side} px a side")
+        elif self._drawn:
+            self.remarks.append("it looks like a screenshot or a drawing, with no blur; give --kernel if there is some")
+            return Blur.named(NO_BLUR)
+        blur = Blur.named(NO_BLUR)
+        if spectrum_side(picture):
+            usable, laid_over = ~highlights(picture), overlay(self._grey)
+            usable = usable if laid_over is None else usable & ~laid_over
+            level = self._white_level(None) if self.given_level is None else self.given_level
+            candidates = Candidates(picture, usable, level, self._lossy)
+            blur = candidates.best() if window is None else candidates.shake(window)
+        self.remarks.append(_describe(blur))
+        return blur
+
+    def level(self, blur: Blur) -> float:
+        """It depends on the kernel and not on where that came from, so a saved kernel repeats the picture."""
+        settings, sharp = self._settings, blur.kernel.size == 1
+        if (sharp or settings.task == "sr") and self._drawn:
+            return 0.0
+        level = self._white_level(blur.kernel if settings.task == "deblur" else None)
+        if (camera := self._camera * (1 if sharp or settings.task == "sr" else _CAMERA_UNDER_BLUR)) > level:
+            self.remarks.append(_CAMERA_NOISE)
+            level = camera
+        return math.hypot(level, blur.error)
+
+    def overlay(self, blur: Blur) -> Tensor | None:
+        if not self._settings.screens or self._settings.task != "deblur" or blur.kernel.size == 1:
+            return None
+        if (mask := overlay(self._grey, blur.kernel)) is None:
+            return None
+        self.remarks.append(f"{mask.mean():.1%} of it is sharp, as a caption or a border is, and was left as it is")
+        return torch.from_numpy(mask[None]).to(self._picture.device)
+
+    def _white_level(self, kernel: Kernel | None) -> float:
+        observation, settings = self._observation, self._settings
+        noisy, reduced = settings.task == "denoise", settings.factor > 1
+        return estimate_noise(
+            self._picture, settings.noise_model, kernel, observation.seen, observation.compression_noise, noisy, reduced
+        )
+
+    @cached_property
+    def _camera(self) -> float:
+        settings = self._settings
+        return (
+            camera_noise(self._picture, self._observation.seen, settings.task == "denoise") if settings.screens else 0
+        )
+
+    @cached_property
+    def _grey(self) -> Plane:
+        return self._picture.mean(0).float().cpu().numpy()
+
+    @cached_property
+    def _lossy(self) -> bool:
+        return bool(self._observation.compression_noise) or shows_jpeg_blocks(self._picture)
+
+    @cached_property
+    def _drawn(self) -> bool:
+        whole = self._observation.seen is None and not self._observation.compression_noise
+        return self._settings.screens and whole and is_drawing(self._grey)
+
+
+def _describe(blur: Blur) -> str:
+    kind, _, size = blur.name.partition(":")
+    if blur.kernel.size == 1:
+        return _NO_BLUR
+    if kind == "shake":
+        height, width = np.ptp(np.nonzero(blur.kernel), axis=1) + 1
+        return f"found camera shake of {width}×{height} px"
+    if kind == "disk":
+        return f"found defocus of radius {size} px"
+    return f"found Gaussian softness of {' by '.join(size.split(',')[:2])} px"

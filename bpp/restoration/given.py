@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bpp._errors import InputError
-from bpp.images.matrices import read_matrix
+from bpp.images.matrices import read_matrix, stated_error
 from bpp.images.read import read_picture
 from bpp.images.sources import locate
 from bpp.problem import kernels
@@ -15,14 +15,16 @@ from bpp.problem.kernels import Blur
 
 def given_blur(spec: Any, scale: int = 1) -> Blur:
     """From a kernel's name, a file or an array."""
+    if isinstance(spec, Blur):
+        return spec
     if not isinstance(spec, str):
         return Blur("array", kernels.normalised(spec))
     if kernels.is_named(spec):
         return Blur.named(spec, scale)
     try:
-        return Blur(spec, kernels.normalised(read_matrix(spec)))
+        return Blur(spec, kernels.normalised(read_matrix(spec)), stated_error(spec))
     except InputError as error:
-        hint = f"; the kernels by name are auto, {kernels.FORMS}" if "no such file" in str(error) else ""
+        hint = f"; the kernels by name are auto, shake, {kernels.FORMS}" if "no such file" in str(error) else ""
         named = str(error).startswith(spec.rpartition(":")[0] or spec)
         raise InputError(f"kernel {error}{hint}" if named else f"kernel {spec}: {error}") from error
 

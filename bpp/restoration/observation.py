@@ -9,6 +9,7 @@ from torch import Tensor
 
 from bpp._errors import require
 from bpp._tensors import Region
+from bpp.estimates.blemishes import mend_hot_pixels
 from bpp.images.picture import Picture
 from bpp.problem.operator import Operator
 from bpp.problem.problem import degrade
@@ -51,6 +52,8 @@ class Observation:
     integer: bool = False
     compression_noise: float = 0.0
     simulated_level: float | None = None
+    hot: Tensor | None = None
+    """Hot and dead pixels, which `measured` has interpolated."""
 
 
 def observe(request: Request, settings: Settings, device: torch.device) -> Observation:
@@ -66,7 +69,10 @@ def observe(request: Request, settings: Settings, device: torch.device) -> Obser
             reference.shape == due, f"the reference is {_describe(reference.shape)}, and the result {_describe(due)}"
         )
     if not settings.simulate:
-        return Observation(picture, seen, reference, request.data_range, request.integer, request.compression_noise)
+        picture, hot = mend_hot_pixels(picture) if settings.screens and seen is None else (picture, None)
+        return Observation(
+            picture, seen, reference, request.data_range, request.integer, request.compression_noise, hot=hot
+        )
 
     model, clean = settings.noise_model, picture[:, : due[1], : due[2]]
     level = settings.noise_level if isinstance(settings.noise_level, float) else model.simulated_level

@@ -1,7 +1,9 @@
 """All that was decided for one picture."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
+
+from torch import Tensor
 
 from bpp.problem.kernels import Blur
 from bpp.problem.noise.model import Noise
@@ -39,9 +41,16 @@ class Degradation:
     """The names of the settings whose values were estimated."""
     remarks: tuple[str, ...]
     """What the user should know of the estimates."""
+    overlay: Tensor | None = field(default=None, repr=False, compare=False)
+    """Sharp parts that were laid over the blurred photo. They are left out of the fit, and put back after it."""
 
     def problem(self, observation: Observation) -> Problem:
-        operator = Operator(self.blur.kernel, observation.measured.shape, self.scale, self.circular, observation.seen)
+        seen = observation.seen
+        # Without a blur, an interpolated pixel misleads no other.
+        for unexplained in (self.overlay, observation.hot if self.blur.kernel.size > 1 else None):
+            if unexplained is not None:
+                seen = ~unexplained if seen is None else seen & ~unexplained
+        operator = Operator(self.blur.kernel, observation.measured.shape, self.scale, self.circular, seen)
         return Problem(operator, observation.measured, self.noise, self.clipped)
 
 

@@ -18,11 +18,20 @@ def make_plan(observation: Observation, settings: Settings, network: FrozenNetwo
     """`budget` is the memory that the network may use."""
     degradation = find_degradation(observation, settings)
     problem = degradation.problem(observation)
-    schedule, layout = _schedule(problem, settings, network), _layout(problem, settings, network, budget)
+    schedule = _schedule(problem, settings, network, _is_finished(problem, settings, degradation.noise_level))
+    layout = _layout(problem, settings, network, budget)
     return Plan(settings, degradation, schedule, layout, observation.data_range)
 
 
-def _schedule(problem: Problem, settings: Settings, network: FrozenNetwork) -> Schedule:
+def _is_finished(problem: Problem, settings: Settings, noise_level: float) -> bool:
+    """Whether the picture is its own restoration, to which the network would only add its own small errors."""
+    operator = problem.operator
+    exact = operator.kernel.size == operator.scale == 1 and operator.seen is None and noise_level == 0
+    flat = torch.equal(problem.measured.amin((1, 2)), problem.measured.amax((1, 2)))
+    return flat or (exact and settings.screens and settings.sigma is None)
+
+
+def _schedule(problem: Problem, settings: Settings, network: FrozenNetwork, finished: bool) -> Schedule:
     noise = problem.noise
     difficulty = Difficulty(settings.task, noise.least_squares, noise.level, problem.operator.lost_share())
     defaults = defaults_for(network.tuning, difficulty, network.learned)
@@ -42,8 +51,6 @@ def _schedule(problem: Problem, settings: Settings, network: FrozenNetwork) -> S
     if method == "bcred":
         steplength = 1 / (noise.curvature + 2 * rho)
     sweeps = sweeps if settings.max_sweeps is None else settings.max_sweeps
-    # One flat colour is its own restoration, and the network would only add its own small errors.
-    flat = torch.equal(problem.measured.amin((1, 2)), problem.measured.amax((1, 2)))
     return Schedule(
         method=method,
         sigma=sigma,
@@ -53,10 +60,10 @@ def _schedule(problem: Problem, settings: Settings, network: FrozenNetwork) -> S
         inertias=inertias,
         prox_start=defaults.prox_start,
         variation_start=defaults.variation_start,
-        max_sweeps=8 if method == "dpir" else 0 if flat else sweeps,
+        max_sweeps=8 if method == "dpir" else 0 if finished else sweeps,
         tol=defaults.tol if settings.tol is None else settings.tol,
         # DPIR ends on its denoiser, and a plain denoiser stands in for the GS one altogether.
-        final_denoise=settings.final_denoise and method != "dpir" and settings.denoiser == "gs" and not flat,
+        final_denoise=settings.final_denoise and method != "dpir" and settings.denoiser == "gs" and not finished,
     )
 
 

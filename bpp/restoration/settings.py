@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bpp._errors import InputError, require
-from bpp.problem.kernels import Blur
+from bpp.problem.kernels import MAX_SIDE, Blur
 from bpp.problem.noise import MODELS, noise_model
 from bpp.problem.noise.model import Noise
 from bpp.restoration.given import given_blur
@@ -78,7 +78,7 @@ class Settings(Constants):
         )
         require(self.mask is None or self.task == "inpaint", "a mask is only used by task inpaint")
         require(self.kernel is None or self.task != "denoise", "task denoise takes no kernel; use task deblur")
-        require(not self.estimates_blur or self.task == "deblur", "kernel auto is only for task deblur")
+        require(not self.estimates_blur or self.task == "deblur", f"kernel {self.kernel} is only for task deblur")
         if self.method and not self.noise_model.least_squares:
             require(
                 self.method.startswith("gd") or self.method == "bcred",
@@ -105,7 +105,22 @@ class Settings(Constants):
     def estimates_blur(self) -> bool:
         if self.kernel is None:
             return self.task == "deblur" and not self.simulate
-        return isinstance(self.kernel, str) and self.kernel.lower() == "auto"
+        return isinstance(self.kernel, str) and (self.kernel.lower() == "auto" or self.shake_window is not None)
+
+    @property
+    def shake_window(self) -> int | None:
+        """The SIZE in the kernel `shake:SIZE`; 0 for `shake` alone, and None for any other kernel."""
+        name, colon, size = (self.kernel if isinstance(self.kernel, str) else "").lower().partition(":")
+        if name != "shake":
+            return None
+        fits = not colon or (size.strip().isdecimal() and 5 <= int(size) <= MAX_SIDE)
+        require(fits, f"kernel {self.kernel!r}: the size must be a whole number of pixels from 5 to {MAX_SIDE}")
+        return int(size or 0)
+
+    @property
+    def screens(self) -> bool:
+        """Whether to look for what cameras add to the model: smoothed noise, hot pixels, captions."""
+        return self.noise == "auto" and not self.simulate
 
     @property
     def noise_name(self) -> str:
@@ -165,6 +180,8 @@ def _parse_memory(value: Any) -> int:
 def _path_or_array(value: Any) -> Any:
     if isinstance(value, str | PathLike):
         return fspath(value)
+    if isinstance(value, Blur):
+        return value
     return np.array(value.detach().cpu().numpy() if hasattr(value, "detach") else value)
 
 

@@ -1,0 +1,92 @@
+"""The parts of a picture that its blur is estimated on, so that the time does not grow with the picture."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from numpy.typing import NDArray
+from scipy import fft, ndimage
+
+from bpp.estimates.sampling import Mask, Plane, cell_means, fine_detail
+
+_CELL = 16
+
+
+@dataclass(frozen=True)
+class Crop:
+    """`grey` was divided by `contrast`, so that it spans about 1."""
+
+    grey: Plane
+    usable: Mask
+    contrast: float
+
+    def reduced(self, factor: float) -> "Crop":
+        if factor == 1:
+            return self
+        return Crop(_resized(self.grey, factor), _resized(self.usable, factor) > 0.7, self.contrast)
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A whole picture in grey, at least 32 px a side, and the pixels in it that a blur should explain."""
+
+    grey: Plane
+    usable: Mask
+
+    def richest(self, side: int) -> Crop:
+        """The square with most edges in all four directions: an edge says nothing of the blur along it."""
+        return self._best(self._edges, side)
+
+    def sharpest(self, side: int) -> Crop:
+        return self._best(np.stack([self._cells(fine_detail(self.grey, axis) ** 2) for axis in (0, 1)]), side)
+
+    @cached_property
+    def _edges(self) -> Plane:
+        here = np.pad(self.grey, 2, mode="edge")
+        shifts = (np.roll(here, shift, (0, 1))[2:-2, 2:-2] for shift in ((2, 0), (0, 2), (2, 2), (2, -2)))
+        return np.sqrt([self._cells((shifted - self.grey) ** 2) for shifted in shifts])
+
+    @cached_property
+    def _clear(self) -> Mask:
+        return ndimage.minimum_filter(self.usable, 5)
+
+    def _cells(self, values: Plane) -> Plane:
+        return cell_means(values * self._clear, _CELL)
+
+    def _best(self, cells: Plane, side: int) -> Crop:
+        counts = [min(side // _CELL, length) for length in cells.shape[1:]]
+        scores = F.avg_pool2d(torch.from_numpy(cells), counts, 1).add(1e-12).log().sum(0)
+        corner = divmod(int(scores.argmax()), scores.shape[1])
+        region = tuple(slice(_CELL * first, _CELL * first + side) for first in corner)
+        part, usable = self.grey[region], self.usable[region]
+        low, high = np.quantile(part[usable] if usable.any() else part, [0.005, 0.995]).tolist()
+        contrast = max(high - low, 1e-3)
+        return Crop((part - low) / contrast, usable, contrast)
+
+
+def periodic(plane: Plane, margin: int) -> Plane:
+    """Extended at the bottom and right by ramps back to the first row and column, to a size that suits the FFT."""
+    for _ in range(2):
+        count = fft.next_fast_len(len(plane) + margin, real=True) - len(plane)
+        ramp = np.linspace(plane[-1], plane[0], count + 2, dtype=plane.dtype)[1:-1]
+        plane = np.concatenate([plane, ramp]).T
+    return np.ascontiguousarray(plane)
+
+
+def gradients(plane: Plane) -> Plane:
+    """The differences down and across, round a circular border."""
+    return np.stack([np.roll(plane, -1, 0) - plane, np.roll(plane, -1, 1) - plane])
+
+
+def roughness(shape: tuple[int, ...]) -> Plane:
+    """The power that `gradients` passes, laid out as by `rfft2`."""
+    down, across = (4 * np.sin(np.pi * f) ** 2 for f in (fft.fftfreq(shape[0]), fft.rfftfreq(shape[1])))
+    return np.add.outer(down, across, dtype=np.float32)
+
+
+def _resized(plane: NDArray[Any], factor: float) -> Plane:
+    values = torch.from_numpy(plane).float()[None, None]
+    return F.interpolate(values, scale_factor=factor, mode="bilinear", antialias=True)[0, 0].numpy()

@@ -1,0 +1,122 @@
+"""Finding a kernel of any shape, from coarse to fine.
+
+Each round guesses the scene's main edges under the current kernel, and fits the kernel to them (Cho and Lee, 2009).
+The guess penalises the count of non-zero gradients (Xu, Zheng and Jia, 2013).
+"""
+
+import math
+
+import numpy as np
+from scipy import fft, ndimage
+
+from bpp.estimates.crop import Crop, gradients, periodic, roughness
+from bpp.estimates.sampling import Plane, transfer
+from bpp.problem.kernels import Kernel
+
+_FIRST_SIDE = 5
+_ROUNDS = 7
+_FIRST_PENALTY, _LEAST_PENALTY, _EASING = 2e-2, 7e-4, 1.08
+"""On each non-zero gradient. While the kernel is far off, a low penalty takes its ghosts for edges."""
+_EDGE_SHARE = 0.12
+_RIDGE = 0.003
+_FIT_STEPS = 50
+_FAINT = 0.05
+"""Entries under this share of the peak, and islands under this share of the sum, are the fit's noise."""
+
+
+def find_shake(crop: Crop, window: int) -> Kernel:
+    """A kernel of at most `window` pixels a side, which is odd. Without edges to tell by, it is no blur."""
+    levels = max(0, math.ceil(2 * math.log2(window / _FIRST_SIDE)))
+    kernel, penalty = np.ones((1, 1)), _FIRST_PENALTY
+    for level in range(levels, -1, -1):
+        factor = 2 ** (-level / 2)
+        part, kernel = crop.reduced(factor), _enlarged(kernel, math.ceil(window * factor) | 1)
+        for _ in range(_ROUNDS):
+            fitted = fit_kernel(_main_edges(part.grey, kernel, penalty), part, kernel)
+            kernel = _centred(_cleaned(fitted)) if fitted.any() else kernel
+            penalty = max(_LEAST_PENALTY, penalty / _EASING)
+    return _trimmed(kernel) if fitted.any() else np.ones((1, 1))
+
+
+def fit_kernel(scene: Plane, crop: Crop, kernel: Kernel) -> Kernel:
+    """From `kernel`, the non-negative one that best takes the scene's strongest gradients to the crop's."""
+    side, reach = len(kernel), len(_trimmed(kernel)) // 2 + 1
+    # The scene is a poor guess wherever the kernel reaches the border, or pixels that it does not explain.
+    sound = ndimage.minimum_filter(crop.usable, reach | 1)
+    sound[:reach] = sound[-reach:] = sound[:, :reach] = sound[:, -reach:] = False
+    if not sound.any():
+        return np.zeros_like(kernel)
+    edges = gradients(scene)[:, : len(sound), : sound.shape[1]]
+    strength = edges[0] ** 2 + edges[1] ** 2
+    edges *= sound & (strength > np.quantile(strength[sound][::3], 1 - _EDGE_SHARE))
+
+    shape = tuple(fft.next_fast_len(length + side // 2, real=True) for length in sound.shape)
+    sharp = fft.rfft2(edges, shape)
+    soft = fft.irfft2(sharp * transfer(kernel, shape), shape)  # stands in for what is not usable
+    seen = crop.usable[:-1, :-1] & crop.usable[1:, :-1] & crop.usable[:-1, 1:]
+    np.copyto(soft[:, : len(seen), : seen.shape[1]], gradients(crop.grey)[:, :-1, :-1], where=seen)
+    own = _lags(fft.irfft2((np.abs(sharp) ** 2).sum(axis=0), shape), side - 1)
+    target = _lags(fft.irfft2((sharp.conj() * fft.rfft2(soft)).sum(axis=0), shape), side // 2)
+    return _non_negative_solution(own, target, kernel) if own.max() > 1e-6 else np.zeros_like(kernel)
+
+
+def _non_negative_solution(own: Plane, target: Plane, start: Kernel) -> Kernel:
+    """Of the normal equations own ∗ kernel = target, with a ridge, by accelerated projected gradients."""
+    side = len(start)
+    grid = (fft.next_fast_len(2 * side - 1, real=True),) * 2
+    power = transfer(own, grid).real + _RIDGE * own.max()
+    step = 1 / float(np.abs(power).max())
+    ahead = kernel = start.astype(np.float32)
+    for count in range(_FIT_STEPS):
+        slope = fft.irfft2(fft.rfft2(ahead, grid) * power, grid)[:side, :side] - target
+        kernel, last = np.maximum(ahead - step * slope, 0), kernel
+        ahead = kernel + count / (count + 3) * (kernel - last)
+    return kernel.astype(np.float64)
+
+
+def _main_edges(grey: Plane, kernel: Kernel, penalty: float) -> Plane:
+    """Deconvolve under the penalty, by half-quadratic splitting. The result has a margin at the bottom and right."""
+    scene = periodic(grey, len(_trimmed(kernel)) + 4)
+    blur, rough = transfer(kernel, scene.shape), roughness(scene.shape)
+    fitted, passed = blur.conj() * fft.rfft2(scene), np.abs(blur) ** 2
+    coupling = 2 * penalty
+    while coupling < 30:
+        edges = gradients(scene)
+        edges *= edges[0] ** 2 + edges[1] ** 2 > penalty / coupling
+        pull = np.roll(edges[0], 1, 0) + np.roll(edges[1], 1, 1) - edges[0] - edges[1]
+        scene = fft.irfft2((fitted + coupling * fft.rfft2(pull)) * (1 / (passed + coupling * rough)), scene.shape)
+        coupling *= 2.5
+    return scene
+
+
+def _lags(correlation: Plane, radius: int) -> Plane:
+    lags = np.arange(-radius, radius + 1)
+    return correlation.take(lags, 0, mode="wrap").take(lags, 1, mode="wrap")
+
+
+def _cleaned(kernel: Kernel) -> Kernel:
+    kernel = kernel * (kernel > _FAINT * kernel.max())
+    islands, _ = ndimage.label(ndimage.maximum_filter(kernel > 0, 2), np.ones((3, 3)))
+    mass = np.bincount(islands.ravel(), kernel.ravel())
+    kernel = kernel * (mass >= min(mass.max(), _FAINT * mass.sum()))[islands]
+    return kernel / kernel.sum()
+
+
+def _centred(kernel: Kernel) -> Kernel:
+    """Its centre of mass in the middle, so that the result lies where the picture does."""
+    moved = ndimage.shift(kernel, np.round(len(kernel) // 2 - np.array(ndimage.center_of_mass(kernel))), order=0)
+    return moved / moved.sum() if moved.any() else kernel
+
+
+def _trimmed(kernel: Kernel) -> Kernel:
+    """Without the empty margin, about the same centre."""
+    margin = min(min(index.min(), len(kernel) - 1 - index.max()) for index in np.nonzero(kernel))
+    return kernel[margin : len(kernel) - margin, margin : len(kernel) - margin]
+
+
+def _enlarged(kernel: Kernel, side: int) -> Kernel:
+    """By √2, about its centre, in a window of `side`."""
+    zoom = math.sqrt(0.5)
+    offset = len(kernel) // 2 - zoom * (side // 2)
+    larger = ndimage.affine_transform(kernel, [zoom, zoom], offset, (side, side), order=1, mode="grid-constant")
+    return larger / larger.sum() if larger.any() else np.pad([[1.0]], side // 2)
