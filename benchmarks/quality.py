@@ -1,7 +1,7 @@
 """Quality with default settings, on degradations made with SciPy and Pillow and rounded to 8 bits."""
 
 from collections.abc import Iterator
-from itertools import cycle
+from itertools import cycle, product
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -101,25 +101,15 @@ class Bench:
             yield [Path(kernel).name, str(level), short.mean(), long.mean(), (long - short).min()]
 
     def blind(self) -> Iterator[Row]:
-        """Nothing is given."""
-        yield ["blur", "noise", "file", "input", "restored", "least gain"]
-        cases = [(f"gaussian:{std}", 0.01, None) for std in ("1", "1.5", "2", "2,1,30")]
-        for kernel, level, jpeg in (
-            *cases,
-            ("disk:3", 0.01, None),
-            ("gaussian:1.5", 0.01, 90),
-            ("gaussian:1.5", 0.01, 75),
-        ):
-            seen = self.photographed(kernel, level, jpeg=jpeg)
-            before, after = self.unrestored(seen), self.scores(seen)
-            yield [
-                kernel,
-                str(level),
-                f"JPEG {jpeg}" if jpeg else "PNG",
-                before.mean(),
-                after.mean(),
-                (after - before).min(),
-            ]
+        """Nothing is given, and the noise is 0.01."""
+        yield ["blur", "file", "input", "restored", "least gain", "with the true kernel"]
+        blurs = [f"gaussian:{std}" for std in ("1", "1.5", "2", "2,1,30")] + [f"disk:{r}" for r in range(2, 6)]
+        cases = [*product([*blurs, "motion:15,30"], [None]), *product(blurs[:3], (95, 85, 75))]
+        for kernel, jpeg in cases:
+            seen = self.photographed(kernel, 0.01, jpeg=jpeg)
+            before, after, known = self.unrestored(seen), self.scores(seen), self.scores(seen, kernel=kernel)
+            file = f"JPEG {jpeg}" if jpeg else "PNG"
+            yield [kernel, file, before.mean(), after.mean(), (after - before).min(), known.mean()]
 
     def sharp(self) -> Iterator[Row]:
         yield ["sharp and clean, against itself: mean", "least"]

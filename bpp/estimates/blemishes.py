@@ -20,9 +20,8 @@ def mend_hot_pixels(picture: Tensor) -> tuple[Tensor, Tensor | None]:
     for channel, plane in enumerate(picture.cpu().numpy() if min(picture.shape[1:]) >= 16 else ()):
         places, values = _lone_peaks(plane)
         if len(values):
-            mended, hot = (
-                (picture.clone(), torch.zeros_like(picture, dtype=torch.bool)) if hot is None else (mended, hot)
-            )
+            if hot is None:
+                mended, hot = picture.clone(), torch.zeros_like(picture, dtype=torch.bool)
             index = (channel, *torch.from_numpy(places).to(picture.device))
             mended[index], hot[index] = torch.from_numpy(values).to(picture), True
     return mended, hot
@@ -42,10 +41,13 @@ def _lone_peaks(plane: Plane) -> tuple[np.ndarray, Plane]:
     middle = (means[1] + means[2]) / 2
     peak = np.abs(plane[*places] - middle)
     spread = np.minimum(means[2] - means[0], means[3] - means[1])  # one direction may hold another hot pixel
-    lone = (peak > least) & (spread < peak / 10 + noise) & (means[3] - means[0] < 0.6 * peak)
-    # Where the picture's own detail is as fine, the few that pass are flukes.
-    lone &= lone.sum() > 0.2 * len(lone)
-    return places[:, lone], middle[lone]
+    lone = (spread < peak / 10 + noise) & (means[3] - means[0] < 0.6 * peak)
+    # Among peaks no higher than the picture's own fine detail, the few lone ones are flukes.
+    for flukes in range(4):
+        high = peak > least * (1 + flukes)
+        if (high & lone).sum() > 0.4 * high.sum() + flukes:
+            return places[:, high & lone], middle[high & lone]
+    return places[:, :0], middle[:0]
 
 
 def highlights(picture: Tensor) -> Mask:

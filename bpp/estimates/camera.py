@@ -17,12 +17,11 @@ _STRONGEST = 0.08
 """More than this in the flattest patches is a picture that has no flat ones."""
 _MOST_RISE = 1.23
 """From the flattest fiftieth of the patches to the flattest tenth. Noise is a floor, and texture rises."""
-_FACTOR = 2.0
-"""The noise is stronger at lower frequencies still, and in patches that are not the flattest."""
+_LEAST_STEEPNESS_IF_NOISY = 3.6
 
 
 def camera_noise(picture: Tensor, seen: Tensor | None = None, noisy: bool = False) -> float:
-    """The level of white noise that is as hard to remove as the picture's; 0 unless that looks like a camera's.
+    """The noise's amplitude at low frequencies; 0 unless it looks like a camera's.
 
     Soft texture can look the same, so it takes more evidence unless the picture is known to be `noisy`.
     """
@@ -33,12 +32,23 @@ def camera_noise(picture: Tensor, seen: Tensor | None = None, noisy: bool = Fals
     if len(patches) < 100 or len(patches := informative(patches)) < 100:
         return 0.0
     low, _, highest = band_powers(luminance(patches), _BANDS, share=10)
-    if not _LEAST_STEEPNESS**2 * highest < low < _STRONGEST**2:
+    coloured = np.ptp(patches, axis=1).any()
+    if low <= (_LEAST_STEEPNESS_IF_NOISY if noisy and coloured else _LEAST_STEEPNESS) ** 2 * highest:
         return 0.0
-    if not noisy and (len(patches) < 2000 or low > _MOST_RISE**2 * band_powers(luminance(patches), _BANDS, 50)[0]):
+    floor = band_powers(luminance(patches), _BANDS, share=50)[0]
+    if not noisy and (len(patches) < 2000 or low > min(_STRONGEST**2, _MOST_RISE**2 * floor)):
         return 0.0
-    if np.ptp(patches, axis=1).any():  # weak white noise hides in the luminance's texture, and shows in the colours
+    if coloured:  # weak white noise hides in the luminance's texture, and shows in the colours
         colour, _, colour_highest = band_powers(patches[:, 0] - patches[:, 2], _BANDS, share=10)
         if colour < _LEAST_COLOUR_STEEPNESS**2 * colour_highest:
             return 0.0
-    return _FACTOR * math.sqrt(low)
+    return min(math.sqrt(low), _STRONGEST)
+
+
+def white_equivalent(amplitude: float, noisy: bool) -> float:
+    """The level of white noise that is as hard to remove as a camera's of this amplitude.
+
+    That noise is stronger at lower frequencies still, and in patches that are not the flattest. Weak noise can be
+    overrated at little cost in detail, which is safe if the picture is known to be `noisy`.
+    """
+    return 0.52 * amplitude**0.6 if noisy else 2 * amplitude

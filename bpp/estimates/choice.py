@@ -1,6 +1,7 @@
 """Choosing among no blur, Gaussian softness, defocus and shake."""
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -10,18 +11,18 @@ from bpp.estimates.blur import NO_BLUR, Spectrum
 from bpp.estimates.crop import Survey
 from bpp.estimates.judge import Judge
 from bpp.estimates.sampling import Array, Mask
-from bpp.estimates.shake import find_shake
+from bpp.estimates.shake import LENIENT, STRICT, find_shake
 from bpp.problem.kernels import Blur, Kernel, gaussian
 
-_WINDOWS = (31, 61, 111)
-_JUDGED_SIDE, _SHARPEST_SIDE = 768, 128
+_WINDOWS = (31, 63, 111)
+_JUDGED_SIDE, _SMALL_SIDE, _SHARPEST_SIDE = 768, 512, 128
 _LEAST_GAIN, _LEAST_LEAD = 0.02, 1.12
 """What a free-form kernel must gain, and by what factor it must lead a softness, which it always fits as well."""
 _MOST_LOSS = 0.02
 """What a kernel may lose on the picture's sharpest part. More, and that part would ring."""
 _LEAST_SPREAD = 1.5
 """A free-form kernel with a lower standard deviation, in pixels, is the softness that any lens has."""
-_DISK_LEAD, _SLANT_LEAD = 1.03, 1.2
+_DISK_LEAD, _SLANT_LEAD = 1.03, 1.35
 """The factors by which a disk and a slanted Gaussian must fit the spectrum better than a round one."""
 _SHAKE_ERROR = 0.006
 
@@ -45,26 +46,32 @@ class Candidates:
             rivals.append(named.kernel)
         rival = max(map(self._judge.gain, rivals))
         # Shake is slow to find, and a picture that has any also gains from a smear in some direction.
-        if rival > 0 or any(self._judge.gain(gaussian(1.5, 0.3, degrees)) > 0 for degrees in (0, 45, 90, 135)):
-            for gain, blur in self._shakes(None):
-                # A kernel that reaches its window's edge was cut off, or is one of the scene's own lines.
-                whole = len(blur.kernel) < int(blur.name.partition(":")[2])
-                leads = gain > max(_LEAST_GAIN, _LEAST_LEAD * rival)
-                if whole and leads and _spreads(blur.kernel)[1] > _LEAST_SPREAD and self._is_harmless(blur):
-                    return blur
+        suspect = rival > 0 or any(self._judge.gain(gaussian(1.5, 0.3, degrees)) > 0 for degrees in (0, 45, 90, 135))
+        if suspect and (shakes := [blur for blur in self._shakes(STRICT) if self._convinces(blur, rival)]):
+            shakes += [blur for blur in self._shakes(LENIENT) if self._convinces(blur, rival)]
+            return max(shakes, key=self._merit)
         return named if self._judge.gain(named.kernel) >= 0 and self._is_harmless(named) else Blur.named(NO_BLUR)
 
     def shake(self, window: int | None = None) -> Blur:
         """The best free-form kernel, convincing or not."""
-        return self._shakes(window)[0][1]
+        return max([*self._shakes(STRICT, window), *self._shakes(LENIENT, window)], key=self._merit)
 
-    def _shakes(self, window: int | None) -> list[tuple[float, Blur]]:
-        """With their gains, the best first. Each is named for its window, so that its name repeats it."""
-        side, found = min(self._usable.shape), []
+    def _shakes(self, penalty: float, window: int | None = None) -> Iterator[Blur]:
+        """Each is named for its window, so that its name repeats it."""
+        side = min(self._usable.shape)
         for size in [window] if window else [size for size in _WINDOWS if 4 * size <= side] or [side // 4 | 1]:
-            kernel = find_shake(self._survey.richest(16 * (26 + size // 5)), size | 1)
-            found.append((self._judge.gain(kernel), Blur(f"shake:{size}", kernel, _SHAKE_ERROR)))
-        return sorted(found, key=lambda entry: -entry[0])
+            crop = self._survey.richest(_JUDGED_SIDE if size > _WINDOWS[0] else _SMALL_SIDE)
+            yield Blur(f"shake:{size}", find_shake(crop, size | 1, penalty), _SHAKE_ERROR)
+
+    def _convinces(self, shake: Blur, rival: float) -> bool:
+        # A kernel that reaches its window's edge was cut off, or is one of the scene's own lines.
+        whole = len(shake.kernel) < int(shake.name.partition(":")[2])
+        leads = self._judge.gain(shake.kernel) > max(_LEAST_GAIN, _LEAST_LEAD * rival)
+        return whole and leads and _spreads(shake.kernel)[1] > _LEAST_SPREAD and self._is_harmless(shake)
+
+    def _merit(self, shake: Blur) -> float:
+        """The sharpest part counts again, because that is where a wrong kernel shows."""
+        return self._judge.gain(shake.kernel) + self._sharpest.gain(shake.kernel) / 10
 
     def _named(self) -> Blur:
         spectrum = Spectrum(self._picture, self._level, self._usable, self._lossy)

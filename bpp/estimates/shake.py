@@ -15,8 +15,9 @@ from bpp.problem.kernels import Kernel
 
 _FIRST_SIDE = 5
 _ROUNDS = 7
-_FIRST_PENALTY, _LEAST_PENALTY, _EASING = 2e-2, 7e-4, 1.08
-"""On each non-zero gradient. While the kernel is far off, a low penalty takes its ghosts for edges."""
+STRICT, LENIENT = 2e-2, 8e-3
+"""First penalties on each non-zero gradient. A low one takes ghosts for edges, and a high one misses faint trails."""
+_EASING, _MOST_EASING = 1.08, 28
 _EDGE_SHARE = 0.12
 _RIDGE = 0.003
 _FIT_STEPS = 50
@@ -24,21 +25,21 @@ _FAINT = 0.05
 """Entries under this share of the peak, and islands under this share of the sum, are the fit's noise."""
 
 
-def find_shake(crop: Crop, window: int) -> Kernel:
+def find_shake(crop: Crop, window: int, first_penalty: float = STRICT) -> Kernel:
     """A kernel of at most `window` pixels a side, which is odd. Without edges to tell by, it is no blur."""
     levels = max(0, math.ceil(2 * math.log2(window / _FIRST_SIDE)))
-    kernel, penalty = np.ones((1, 1)), _FIRST_PENALTY
+    kernel, penalty = np.ones((1, 1)), first_penalty
     for level in range(levels, -1, -1):
         factor = 2 ** (-level / 2)
         part, kernel = crop.reduced(factor), _enlarged(kernel, math.ceil(window * factor) | 1)
         for _ in range(_ROUNDS):
-            fitted = fit_kernel(_main_edges(part.grey, kernel, penalty), part, kernel)
+            fitted = _fit_kernel(_main_edges(part.grey, kernel, penalty), part, kernel)
             kernel = _centred(_cleaned(fitted)) if fitted.any() else kernel
-            penalty = max(_LEAST_PENALTY, penalty / _EASING)
+            penalty = max(first_penalty / _MOST_EASING, penalty / _EASING)
     return _trimmed(kernel) if fitted.any() else np.ones((1, 1))
 
 
-def fit_kernel(scene: Plane, crop: Crop, kernel: Kernel) -> Kernel:
+def _fit_kernel(scene: Plane, crop: Crop, kernel: Kernel) -> Kernel:
     """From `kernel`, the non-negative one that best takes the scene's strongest gradients to the crop's."""
     side, reach = len(kernel), len(_trimmed(kernel)) // 2 + 1
     # The scene is a poor guess wherever the kernel reaches the border, or pixels that it does not explain.

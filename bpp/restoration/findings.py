@@ -10,7 +10,7 @@ from torch import Tensor
 from bpp._errors import require
 from bpp.estimates.blemishes import highlights, is_drawing, overlay
 from bpp.estimates.blur import NO_BLUR
-from bpp.estimates.camera import camera_noise
+from bpp.estimates.camera import camera_noise, white_equivalent
 from bpp.estimates.choice import Candidates
 from bpp.estimates.noise import estimate_noise, shows_jpeg_blocks
 from bpp.estimates.sampling import Plane, spectrum_side
@@ -21,8 +21,6 @@ from bpp.restoration.observation import Observation
 from bpp.restoration.plan import Degradation
 from bpp.restoration.settings import Settings
 
-_CAMERA_UNDER_BLUR = 0.5
-"""Deblurring keeps only the lower frequencies, so it takes a camera's noise as it is there."""
 _CAMERA_NOISE = "its noise was taken for a camera's, and not white; if detail is lost, try --noise gaussian"
 _NO_BLUR = "no blur was found that fits all of it, so it was only denoised; try --kernel shake, or a size, as in disk:3"
 
@@ -81,7 +79,7 @@ class _Inquiry:
         if (sharp or settings.task == "sr") and self._drawn:
             return 0.0
         level = self._white_level(blur.kernel if settings.task == "deblur" else None)
-        if (camera := self._camera * (1 if sharp or settings.task == "sr" else _CAMERA_UNDER_BLUR)) > level:
+        if (camera := self._camera_level(sharp or settings.task == "sr")) > level:
             self.remarks.append(_CAMERA_NOISE)
             level = camera
         return math.hypot(level, blur.error)
@@ -101,12 +99,11 @@ class _Inquiry:
             self._picture, settings.noise_model, kernel, observation.seen, observation.compression_noise, noisy, reduced
         )
 
-    @cached_property
-    def _camera(self) -> float:
-        settings = self._settings
-        return (
-            camera_noise(self._picture, self._observation.seen, settings.task == "denoise") if settings.screens else 0
-        )
+    def _camera_level(self, sharp: bool) -> float:
+        noisy = self._settings.task == "denoise"
+        amplitude = camera_noise(self._picture, self._observation.seen, noisy) if self._settings.screens else 0.0
+        # In a blurred JPEG, much of the amplitude is the scene's and the compression's.
+        return white_equivalent(amplitude, noisy) if sharp or not self._lossy else amplitude
 
     @cached_property
     def _grey(self) -> Plane:
