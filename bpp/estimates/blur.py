@@ -5,6 +5,8 @@ what it passes, and noise adds a floor. All three are fitted together.
 """
 
 import math
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import signal
@@ -12,7 +14,7 @@ from scipy.optimize import OptimizeResult, least_squares
 from torch import Tensor
 
 from bpp.estimates.sampling import Array, Mask, patch_spectra, spectrum_side, taper, transfer
-from bpp.problem.kernels import disk
+from bpp.problem.kernels import Kernel, disk
 
 NO_BLUR = "gaussian:0"
 
@@ -23,7 +25,18 @@ _RADII = 1.5, 12.0
 
 def estimate_blur(picture: Tensor, noise_level: float) -> str:
     """A Gaussian blur that explains the picture's softness, written as a kernel's name."""
-    return Spectrum(picture, noise_level).gaussian()[0] if spectrum_side(picture) else NO_BLUR
+    return Spectrum(picture, noise_level).gaussian().name if spectrum_side(picture) else NO_BLUR
+
+
+class Fit(NamedTuple):
+    """A kernel's name, and what it leaves unexplained."""
+
+    name: str
+    size: float = 0.0
+    """The standard deviation or the radius, even where that counts as no blur."""
+    misfit: float = 0.0
+    radial_misfit: float = 0.0
+    """That of the means over rings, in which most of the scene's own lines cancel."""
 
 
 class Spectrum:
@@ -43,6 +56,7 @@ class Spectrum:
             self._telling = np.median(power[radius < 0.1]) >= 10 * floor
             if self._telling:
                 break
+        self._ring = np.rint(side * radius).astype(int)
         angle, ones = np.arctan2(up, right), np.ones_like(radius)
         waves = (wave(n * angle) for n in (2, 4) for wave in (np.cos, np.sin))
         self._scene = np.stack([ones, -np.log(10 * radius), *waves], axis=1)
@@ -51,38 +65,48 @@ class Spectrum:
         self._usual = math.log(power[radius < 0.12].mean()), math.log(floor)
         self._power, self._weight = np.log(power), 1 / radius / np.linalg.norm(1 / radius)  # each octave counts alike
 
-    def gaussian(self, slanted: bool = True) -> tuple[str, float]:
-        """Its name and its misfit. A covariance Σ passes exp(−4π² fᵀΣf)."""
+    def gaussian(self, slanted: bool = True) -> Fit:
+        """A covariance Σ passes exp(−4π² fᵀΣf)."""
         if not self._telling:
-            return NO_BLUR, 0.0
+            return Fit(NO_BLUR)
         free = np.eye(3) if slanted else np.array([[1.0], [0.0], [1.0]])
         starts = ([variance, 0.0, variance][: free.shape[1]] for variance in (1.0, 6.0))
         fit = min((self._fit(0.0, self._spread @ free, start) for start in starts), key=lambda fit: fit.cost)
         xx, xy, yy = free @ fit.x[6 : 6 + free.shape[1]]
         variances, axes = np.linalg.eigh([[xx, xy], [xy, yy]])
-        if variances.mean() < _SHARP**2:
-            return NO_BLUR, fit.cost
         # Overestimating rings, so leave the picture the softness of a sharp one, and a little more.
         across, along = (0.97 * np.sqrt(np.clip(variances - 0.3**2, 0.1, 36))).tolist()
-        if along < 1.2 * across:
-            return f"gaussian:{math.sqrt(along * across):.2f}", fit.cost
-        degrees = math.degrees(math.atan2(axes[1, 1], axes[0, 1])) % 180
-        return f"gaussian:{along:.2f},{across:.2f},{degrees:.0f}", fit.cost
+        std, degrees = math.sqrt(along * across), math.degrees(math.atan2(axes[1, 1], axes[0, 1])) % 180
+        name = f"gaussian:{std:.2f}" if along < 1.2 * across else f"gaussian:{along:.2f},{across:.2f},{degrees:.0f}"
+        return self._summary(NO_BLUR if variances.mean() < _SHARP**2 else name, std, fit)
 
-    def disk(self) -> tuple[str, float]:
-        """Its name and its misfit. The rings where a disk passes nothing give the misfit many minima in the radius."""
-        weights = taper(self._side)
-        leakage = signal.correlate(weights, weights) / (weights**2).sum()
+    def disk(self) -> Fit:
+        """The rings where a disk passes nothing give the misfit many minima in the radius."""
 
         def misfit(radius: float) -> float:
-            kernel = disk(radius) / disk(radius).sum()
-            own = np.pad(signal.correlate(kernel, kernel), self._side - len(kernel))
-            passed = transfer(own * leakage, weights.shape).real[self._band]
-            return self._fit(np.log(passed.clip(1e-7)), self._spread[:, :0], []).cost
+            return self.misfit(disk(radius))
 
         best = min(np.geomspace(*_RADII, 18), key=misfit)
-        cost, best = min((misfit(radius), radius) for radius in best * np.linspace(0.92, 1.08, 11))
-        return f"disk:{best:.2f}", cost
+        best = min(best * np.linspace(0.92, 1.08, 11), key=misfit)
+        return self._summary(f"disk:{best:.2f}", best, self._fit_under(disk(best)))
+
+    def misfit(self, kernel: Kernel) -> float:
+        return self._fit_under(kernel).cost
+
+    def _fit_under(self, kernel: Kernel) -> OptimizeResult:
+        side, reach = self._side, len(kernel) - 1
+        own = np.pad(signal.correlate(kernel, kernel), side)[reach + 1 : -reach - 1, reach + 1 : -reach - 1]
+        passed = transfer(own * self._leakage, (side, side)).real[self._band] / kernel.sum() ** 2
+        return self._fit(np.log(passed.clip(1e-7)), self._spread[:, :0], [])
+
+    @cached_property
+    def _leakage(self) -> Array:
+        weights = taper(self._side)
+        return signal.correlate(weights, weights) / (weights**2).sum()
+
+    def _summary(self, name: str, size: float, fit: OptimizeResult) -> Fit:
+        sums, weights = (np.bincount(self._ring, self._weight * v) for v in (fit.fun[: len(self._ring)], self._weight))
+        return Fit(name, size, fit.cost, float((sums**2 / (weights + 1e-12)).sum() / 2))
 
     def _fit(self, passed: Array | float, terms: Array, start: list[float]) -> OptimizeResult:
         """The blur's logarithm is `passed`, plus a free combination of `terms`."""
