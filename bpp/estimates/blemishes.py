@@ -1,17 +1,19 @@
 """What a blur and noise do not explain: hot pixels, clipped highlights, and what was drawn and not photographed."""
 
+from functools import reduce
+
 import numpy as np
 import torch
 from scipy import ndimage
 from torch import Tensor
 
+from bpp._tensors import Region
 from bpp.estimates.sampling import Mask, Plane, cell_means, fine_detail
-from bpp.problem.kernels import Kernel
 
 _LEAST_PEAK = 0.1
 _PAIRS = np.array([(0, 1), (1, 0), (1, 1), (1, -1)])
-_HARD, _MEDIUM = 0.04, 0.012
-"""In `fine_detail`: a hard step of 0.2, and the sharp texture that a photo with such steps also has."""
+_SOFT = 0.012
+"""In `fine_detail`: a hard step of 0.06, which no blur is worth leaving out."""
 
 
 def mend_hot_pixels(picture: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -56,27 +58,46 @@ def highlights(picture: Tensor) -> Mask:
     return ndimage.maximum_filter((top >= 0.98) & (top.max() <= 1), 5)
 
 
-def overlay(grey: Plane, kernel: Kernel | None = None) -> Mask | None:
-    """A caption, a stamp or a border on a soft photo: steps too hard for the `kernel`, and the flat areas at them."""
-    detail = np.zeros_like(grey)
-    for axis in (0, 1):
-        step = np.zeros(1) if kernel is None else np.pad(kernel.sum(axis=1 - axis), 4).cumsum()
-        detail = np.maximum(detail, fine_detail(grey, axis) - fine_detail(step, 0).max())
-    noise_level = float(np.median(fine_detail(grey[::7], 1))) / 0.353
-    hard = detail > _HARD + 4 * noise_level
-    if hard.sum() < 20:
+def overlay(picture: Tensor) -> Mask | None:
+    """A border, a stamp or a caption on a soft photo: steps far harder than any in the picture's middle."""
+    if min(picture.shape[1:]) < 64:
         return None
-    near = ndimage.maximum_filter(hard, 7)
-    if near.mean() > 0.3 or (detail[~near] > _MEDIUM + 2 * noise_level).sum() > 0.3 * hard.sum():
-        return None
-    areas, _ = ndimage.label(ndimage.maximum_filter(grey, 3) == ndimage.minimum_filter(grey, 3))
-    touching = np.bincount(areas[near], minlength=areas.max() + 1) > 0
-    touching[0] = False
-    return near | ndimage.maximum_filter(touching[areas], 5)
+    planes = picture.float().cpu().numpy()
+    middle = tuple(slice(3 * side // 10, 7 * side // 10) for side in planes.shape[1:])
+    details = [reduce(np.maximum, (fine_detail(plane, axis) for plane in planes)) for axis in (0, 1)]
+    frame = np.logical_or.outer(*(_frame(details[axis].mean(axis=1 - axis), middle[axis]) for axis in (0, 1)))
+    detail = np.maximum(*details) * ~frame
+    own = max(_SOFT, 1.25 * float(np.quantile(detail[middle], 0.999)))
+    hard = detail > 1.6 * own
+    if hard.sum() >= 20:
+        marks = ndimage.maximum_filter(ndimage.maximum_filter(hard, 9) & (detail > own), 11)
+        if (detail[~marks] > own).sum() > 0.3 * hard.sum():  # a sharp part of the scene has fainter texture too
+            return None
+        frame |= marks
+    return frame if frame.any() and not frame[middle].any() else None
 
 
-def is_drawing(grey: Plane) -> bool:
+def _frame(lines: Plane, middle: slice) -> Mask:
+    """The lines from each edge to the innermost one that is a step along its whole length."""
+    steps = np.flatnonzero(lines > 2 * lines[middle].max() + _SOFT / 2)
+    first, last = steps[steps < middle.start].max(initial=-3), steps[steps >= middle.stop].min(initial=len(lines) + 2)
+    return (np.arange(len(lines)) <= first + 2) | (np.arange(len(lines)) >= last - 2)
+
+
+def clear_part(marks: Mask) -> Region:
+    """A rectangle round the centre that is free of marks: each side in turn grows until it meets one."""
+    top, left = bottom, right = [side // 2 for side in marks.shape]
+    for _ in range(max(marks.shape)):
+        top -= top > 0 and not marks[top - 1, left:right].any()
+        bottom += bottom < len(marks) and not marks[bottom, left:right].any()
+        left -= left > 0 and not marks[top:bottom, left - 1].any()
+        right += right < marks.shape[1] and not marks[top:bottom, right].any()
+    return slice(top, bottom), slice(left, right)
+
+
+def is_drawing(picture: Tensor) -> bool:
     """A screenshot or a drawing has exactly flat spots nearly everywhere, which noise forbids, and hard steps."""
+    grey = picture.mean(0).float().cpu().numpy()
     if min(grey.shape) <= 16:
         return False
     down, across = np.diff(grey, axis=0), np.diff(grey, axis=1)

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from bpp._errors import require
-from bpp.estimates.blemishes import highlights, is_drawing, overlay
+from bpp.estimates.blemishes import clear_part, highlights, is_drawing, overlay
 from bpp.estimates.blur import NO_BLUR
 from bpp.estimates.camera import camera_noise, white_equivalent
 from bpp.estimates.choice import Candidates
 from bpp.estimates.noise import estimate_noise, shows_jpeg_blocks
-from bpp.estimates.sampling import Plane, spectrum_side
+from bpp.estimates.sampling import spectrum_side
 from bpp.prior.tuning import LOWEST_NOISE
 from bpp.problem.kernels import Blur, Kernel
 from bpp.problem.problem import without_outliers
@@ -47,7 +47,9 @@ class _Inquiry:
     """The estimates for one picture. Each adds to `remarks` what the user should know of it."""
 
     def __init__(self, observation: Observation, settings: Settings) -> None:
-        self._observation, self._settings, self._picture = observation, settings, observation.measured
+        self._observation, self._settings = observation, settings
+        self._marks = overlay(observation.measured) if settings.screens and settings.task == "deblur" else None
+        self._picture = observation.measured[:, *(() if self._marks is None else clear_part(self._marks))]
         level = observation.simulated_level if settings.noise_level is None else settings.noise_level
         self.given_level = level if isinstance(level, float) else None
         self.remarks: list[str] = []
@@ -65,10 +67,8 @@ class _Inquiry:
             return Blur.named(NO_BLUR)
         blur = Blur.named(NO_BLUR)
         if spectrum_side(picture):
-            usable, laid_over = ~highlights(picture), overlay(self._grey)
-            usable = usable if laid_over is None else usable & ~laid_over
             level = self._white_level(None) if self.given_level is None else self.given_level
-            candidates = Candidates(picture, usable, level, self._lossy)
+            candidates = Candidates(picture, ~highlights(picture), level, self._lossy)
             blur = candidates.best() if window is None else candidates.shake(window)
         self.remarks.append(_describe(blur))
         return blur
@@ -85,9 +85,7 @@ class _Inquiry:
         return math.hypot(level, blur.error)
 
     def overlay(self, blur: Blur) -> Tensor | None:
-        if not self._settings.screens or self._settings.task != "deblur" or blur.kernel.size == 1:
-            return None
-        if (mask := overlay(self._grey, blur.kernel)) is None:
+        if (mask := self._marks) is None or blur.kernel.size == 1:
             return None
         self.remarks.append(f"{mask.mean():.1%} of it is sharp, as a caption or a border is, and was left as it is")
         return torch.from_numpy(mask[None]).to(self._picture.device)
@@ -106,17 +104,13 @@ class _Inquiry:
         return white_equivalent(amplitude, noisy) if sharp or not self._lossy else amplitude
 
     @cached_property
-    def _grey(self) -> Plane:
-        return self._picture.mean(0).float().cpu().numpy()
-
-    @cached_property
     def _lossy(self) -> bool:
         return bool(self._observation.compression_noise) or shows_jpeg_blocks(self._picture)
 
     @cached_property
     def _drawn(self) -> bool:
         whole = self._observation.seen is None and not self._observation.compression_noise
-        return self._settings.screens and whole and is_drawing(self._grey)
+        return self._settings.screens and whole and is_drawing(self._observation.measured)
 
 
 def _describe(blur: Blur) -> str:
