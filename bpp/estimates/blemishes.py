@@ -8,10 +8,13 @@ from scipy import ndimage
 from torch import Tensor
 
 from bpp._tensors import Region
-from bpp.estimates.sampling import Mask, Plane, cell_means, fine_detail
+from bpp.estimates.sampling import Array, Mask, Plane, cell_means, fine_detail
+from bpp.problem.kernels import Kernel
 
 _LEAST_PEAK = 0.1
 _PAIRS = np.array([(0, 1), (1, 0), (1, 1), (1, -1)])
+_STEEP, _LEAST_RIM = 1.2, 0.1
+"""Gamma encoding and noise make rims somewhat steeper too."""
 _SOFT = 0.012
 """In `fine_detail`: a hard step of 0.06, which no blur is worth leaving out."""
 
@@ -52,10 +55,47 @@ def _lone_peaks(plane: Plane) -> tuple[np.ndarray, Plane]:
     return places[:, :0], middle[:0]
 
 
-def highlights(picture: Tensor) -> Mask:
-    """Where a channel is clipped at white, or as near it as JPEG leaves it, and the pixels beside those."""
-    top = picture.amax(0).cpu().numpy()
-    return ndimage.maximum_filter((top >= 0.98) & (top.max() <= 1), 5)
+def without_highlights(picture: Tensor) -> tuple[Plane, Mask]:
+    """In grey, with the parts where most channels are clipped filled in from round them; and where it is whole."""
+    grey = picture.mean(0).float().cpu().numpy()
+    usable = ~ndimage.maximum_filter(2 * _clipped(picture).sum(axis=0) > len(picture), 7)
+    if usable.all() or not usable.any():
+        return grey, usable
+    near, share = (ndimage.uniform_filter(values, 31, np.float32) for values in (grey * usable, usable))
+    return np.where(usable, grey, (near + 1e-3 * grey) / (share + 1e-3)), usable
+
+
+def lamps(picture: Tensor, kernel: Kernel) -> Mask | None:
+    """Clipped lights whose rims are steeper than any that the kernel makes of a scene between black and white.
+
+    How bright they were is unknown, and the prior would answer any guess with rings.
+    """
+    clipped = _clipped(picture).any(axis=0)
+    if not clipped.any():
+        return None
+    steep, slopes = np.zeros_like(clipped), _steepest_slopes(kernel)
+    for plane in picture.cpu().numpy():
+        down, across = (np.diff(plane, axis=axis, append=plane.take([-1], axis)) for axis in (0, 1))
+        places = np.nonzero(down**2 + across**2 > _LEAST_RIM**2)
+        down, across = down[places], across[places]
+        directions = np.rint(np.arctan2(down, across) / np.pi * len(slopes)).astype(int) % len(slopes)
+        steep[places] |= np.hypot(down, across) > _STEEP * slopes[directions] + _LEAST_RIM
+    rims = ndimage.maximum_filter(steep, 5)
+    found = ndimage.binary_dilation(rims & clipped, iterations=max(kernel.shape), mask=rims | clipped)
+    return ndimage.maximum_filter(found, 5) if found.any() else None
+
+
+def _steepest_slopes(kernel: Kernel, count: int = 16) -> Array:
+    """Those of a blurred step from black to white, for directions over half a turn, each with its neighbours'."""
+    rows, columns = np.indices(kernel.shape).reshape(2, -1)
+    spans = (rows * np.sin(a) + columns * np.cos(a) + kernel.shape[1] for a in np.arange(count) * np.pi / count)
+    slopes = [np.bincount(np.rint(span).astype(int), kernel.ravel()).max() for span in spans]
+    return ndimage.maximum_filter1d(slopes, 3, mode="wrap")
+
+
+def _clipped(picture: Tensor) -> Mask:
+    """At white, or as near it as JPEG leaves that. Floats that go beyond white were not clipped."""
+    return ((picture >= 0.98) & (picture.max() <= 1)).cpu().numpy()
 
 
 def overlay(picture: Tensor) -> Mask | None:

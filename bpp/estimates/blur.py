@@ -14,7 +14,7 @@ from scipy.optimize import OptimizeResult, least_squares
 from torch import Tensor
 
 from bpp.estimates.sampling import Array, Mask, patch_spectra, spectrum_side, taper, transfer
-from bpp.problem.kernels import Kernel, disk
+from bpp.problem.kernels import Kernel, disk, motion
 
 NO_BLUR = "gaussian:0"
 
@@ -89,6 +89,22 @@ class Spectrum:
         best = min(np.geomspace(*_RADII, 18), key=misfit)
         best = min(best * np.linspace(0.92, 1.08, 11), key=misfit)
         return self._summary(f"disk:{best:.2f}", best, self._fit_under(disk(best)))
+
+    def motion(self) -> str:
+        """The likeliest straight smear. It leaves stripes in the spectrum, so a dip in the cepstrum at its length."""
+        left = np.zeros(self._band.shape)
+        left[self._band] = -self._fit(0.0, self._spread, [1.0, 0.0, 1.0]).fun[: len(self._ring)]
+        down, right = np.meshgrid(*[np.fft.fftfreq(self._side, 1 / self._side)] * 2, indexing="ij")
+        dip = (np.fft.irfft2(left, down.shape) * (np.hypot(down, right) >= 4)).argmin()
+        length, degrees = (
+            math.hypot(down.flat[dip], right.flat[dip]),
+            math.degrees(math.atan2(-down.flat[dip], right.flat[dip])),
+        )
+        for step in (0.6, 0.2):  # in pixels at the smear's end
+            steps = step * np.arange(-2, 3)
+            length = min(length + steps, key=lambda length: self.misfit(motion(length, degrees)))
+            degrees = min(degrees + np.degrees(steps / length), key=lambda angle: self.misfit(motion(length, angle)))
+        return f"motion:{length:.1f},{degrees % 180:.1f}"
 
     def misfit(self, kernel: Kernel) -> float:
         return self._fit_under(kernel).cost

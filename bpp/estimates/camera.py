@@ -12,12 +12,14 @@ _BANDS = (2, 4, 9, 14)
 _LEAST_STEEPNESS = 4.2
 """The noise's amplitude in the low band over that in the highest. White noise has 1, the texture of a sharp
 photo 2 to 4, and the noise of fifteen high-ISO pictures 4.6 to 8."""
+_LEAST_STEEPNESS_IF_NOISY = 3.6
 _LEAST_COLOUR_STEEPNESS = 2.0
 _STRONGEST = 0.08
 """More than this in the flattest patches is a picture that has no flat ones."""
 _MOST_RISE = 1.23
 """From the flattest fiftieth of the patches to the flattest tenth. Noise is a floor, and texture rises."""
-_LEAST_STEEPNESS_IF_NOISY = 3.6
+_MOST_SLOPE = 2.8
+"""The low band over the middle one: cameras give 2 to 2.5, and blurred texture more."""
 
 
 def camera_noise(picture: Tensor, seen: Tensor | None = None, noisy: bool = False) -> float:
@@ -31,12 +33,12 @@ def camera_noise(picture: Tensor, seen: Tensor | None = None, noisy: bool = Fals
     patches = patches if seen is None else patches[small_patches(seen).all(axis=(1, 2, 3))]
     if len(patches) < 100 or len(patches := informative(patches)) < 100:
         return 0.0
-    low, _, highest = band_powers(luminance(patches), _BANDS, share=10)
+    low, middle, highest = band_powers(luminance(patches), _BANDS, share=10)
     coloured = np.ptp(patches, axis=1).any()
     if low <= (_LEAST_STEEPNESS_IF_NOISY if noisy and coloured else _LEAST_STEEPNESS) ** 2 * highest:
         return 0.0
     floor = band_powers(luminance(patches), _BANDS, share=50)[0]
-    if not noisy and (len(patches) < 2000 or low > min(_STRONGEST**2, _MOST_RISE**2 * floor)):
+    if not noisy and (len(patches) < 2000 or low > min(_STRONGEST**2, _MOST_RISE**2 * floor, _MOST_SLOPE**2 * middle)):
         return 0.0
     if coloured:  # weak white noise hides in the luminance's texture, and shows in the colours
         colour, _, colour_highest = band_powers(patches[:, 0] - patches[:, 2], _BANDS, share=10)

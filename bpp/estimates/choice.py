@@ -5,16 +5,18 @@ They seldom err together, so a kernel must satisfy both.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from bpp.estimates.blemishes import without_highlights
 from bpp.estimates.blur import NO_BLUR, Fit, Spectrum
 from bpp.estimates.crop import Survey
 from bpp.estimates.judge import Judge
-from bpp.estimates.sampling import Array, Mask
+from bpp.estimates.sampling import Array
 from bpp.estimates.shake import LENIENT, STRICT, find_shake
 from bpp.problem.kernels import Blur, Kernel, named_kernel
 
@@ -22,57 +24,54 @@ _WINDOWS = (31, 63, 111)
 _JUDGED_SIDE, _SMALL_SIDE, _SHARPEST_SIDE = 768, 512, 128
 _LEAST_GAIN, _GAIN_LEAD = 0.02, 1.12
 """What a free-form kernel must gain, and by what factor it must lead a softness, which it always fits as well."""
-_SHAKE_LEAD, _SLANT_LEAD, _DISK_LEAD = 1.2, 1.35, 1.25
+_SHAKE_LEAD, _SLANT_LEAD, _DISK_LEAD = 1.1, 1.35, 1.6
 """The factors by which each must fit the spectrum better than a simpler blur."""
 _MOST_LOSS = 0.02
 """What a kernel may lose on the picture's sharpest part. More, and that part would ring."""
 _LEAST_SPREAD = 1.5
 """A free-form kernel with a lower standard deviation, in pixels, is the softness that any lens has."""
-_MILD = 0.7, 1.0
-"""Standard deviations that are worth undoing, but that the spectrum underrates, as they barely reach its noise."""
+_LEAST_SOFTNESS = 0.7
 _WIDEST_DISK = 12.0
+_ROUNDING = 0.3 / 255
 _SHAKE_ERROR = 0.006
 
 
 class Candidates:
     """The blurs that one picture may have. It must be 32 px a side or more."""
 
-    def __init__(self, picture: Tensor, usable: Mask, noise_level: float, lossy: bool) -> None:
+    def __init__(self, picture: Tensor, noise_level: float, lossy: bool) -> None:
+        grey, usable = without_highlights(picture)
+        luminance = torch.from_numpy(grey * math.sqrt(len(picture)))[None]
         # Most of a JPEG's level stands for detail that was lost, and not for anything that was added.
-        self._spectrum = Spectrum(picture, noise_level / 4 if lossy else noise_level, usable, lossy)
-        self._grey_level = noise_level / (4 if lossy else math.sqrt(len(picture)))
-        self._survey = Survey(picture.mean(0).float().cpu().numpy(), usable)
+        self._spectrum = Spectrum(luminance, noise_level / 4 if lossy else noise_level, usable, lossy)
+        self._grey_level = max(noise_level, _ROUNDING) / (4 if lossy else math.sqrt(len(picture)))
+        self._survey = Survey(grey, usable)
         self._judge = Judge(self._survey.richest(_JUDGED_SIDE), self._grey_level)
 
     def best(self) -> Blur:
         """The simplest that is convincing, which may be no blur."""
         round_ = self._round()
-        named = self._slanted(self._defocus(round_))
-        blur = Blur.named(named.name)
-        narrowest, widest = _spreads(blur.kernel)
-        rival = named if widest < 3 * narrowest else round_  # a thin Gaussian is itself a sign of shake
+        soft = self._slanted(self._defocus(round_))
         widths = np.linspace(0.6, max(1.0, 1.6 * round_.size), 5)
-        rival_gain = max(map(self._gain, [rival.name, *(f"gaussian:{std}" for std in widths)]))
-
-        def convincing(penalty: float) -> list[Blur]:
-            return [shake for shake in self._shakes(penalty) if self._convinces(shake, rival_gain, rival.misfit)]
-
+        gain = max(map(self._gain, [soft.name, *(f"gaussian:{std}" for std in widths)]))
         # Shake is slow to find, and a picture that has any also gains from a smear in some direction.
-        suspect = rival_gain > 0 or any(self._gain(f"gaussian:1.5,0.3,{angle}") > 0 for angle in (0, 45, 90, 135))
-        if suspect and (shakes := convincing(STRICT)):
-            return max(shakes + convincing(LENIENT), key=self._merit)
-        return blur if self._gain(named.name) >= 0 and self._is_harmless(blur) else Blur.named(NO_BLUR)
+        suspect = gain > 0 or any(self._gain(f"gaussian:1.5,0.3,{angle}") > 0 for angle in (0, 45, 90, 135))
+        if suspect and soft.misfit and (shake := self._convincing_shake(gain, soft.misfit)):
+            return shake
+        return Blur.named(soft.name if self._is_harmless(named_kernel(soft.name)) else NO_BLUR)
 
     def shake(self, window: int | None = None) -> Blur:
         """The best free-form kernel, convincing or not."""
         return max([*self._shakes(STRICT, window), *self._shakes(LENIENT, window)], key=self._merit)
 
     def _round(self) -> Fit:
-        fit, (least, most) = self._spectrum.gaussian(slanted=False), _MILD
-        if not least / 1.5 <= fit.size < most:
+        """The spectrum underrates a softness, above all a mild one, so the judge may widen it."""
+        fit = self._spectrum.gaussian(slanted=False)
+        widest = max(1.1 * fit.size, min(1.5 * fit.size, 1.0))
+        if widest < _LEAST_SOFTNESS:
             return fit
-        std = max(np.linspace(fit.size, min(1.5 * fit.size, most), 6), key=lambda std: self._gain(f"gaussian:{std}"))
-        return fit._replace(name=f"gaussian:{std:.2f}" if std >= least else NO_BLUR)
+        std = max(np.linspace(fit.size, widest, 6), key=lambda std: self._merit(Blur.named(f"gaussian:{std}"), 0.25))
+        return fit._replace(name=f"gaussian:{std:.2f}" if std >= _LEAST_SOFTNESS else NO_BLUR)
 
     def _defocus(self, rival: Fit) -> Fit:
         """A disk, or else the rival. The judge's vote tips a near tie."""
@@ -83,8 +82,22 @@ class Candidates:
 
     def _slanted(self, rival: Fit) -> Fit:
         slanted = self._spectrum.gaussian()
+        narrowest, widest = _spreads(named_kernel(slanted.name))
+        if widest >= 3 * narrowest:  # that is shake, and would ring if it were undone as a Gaussian
+            return rival
         leads = rival.misfit > _SLANT_LEAD * slanted.misfit and self._gain(slanted.name) > self._gain(rival.name)
         return slanted if leads else rival
+
+    def _convincing_shake(self, rival_gain: float, rival_misfit: float) -> Blur | None:
+        def convincing(shakes: Iterable[Blur]) -> list[Blur]:
+            return [shake for shake in shakes if self._convinces(shake, rival_gain, rival_misfit)]
+
+        straight, free = convincing([Blur.named(self._spectrum.motion())]), convincing(self._shakes(STRICT))
+        free += convincing(self._shakes(LENIENT)) if free else []
+        if straight:
+            misfit = self._spectrum.misfit(straight[0].kernel)
+            free = [shake for shake in free if self._spectrum.misfit(shake.kernel) < misfit]
+        return max(straight + free, key=self._merit, default=None)
 
     def _shakes(self, penalty: float, window: int | None = None) -> Iterator[Blur]:
         """Each is named for its window, so that its name repeats it."""
@@ -94,24 +107,31 @@ class Candidates:
             yield Blur(f"shake:{size}", find_shake(crop, size | 1, penalty), _SHAKE_ERROR)
 
     def _convinces(self, shake: Blur, rival_gain: float, rival_misfit: float) -> bool:
+        kind, _, size = shake.name.partition(":")
+        gain, window = self._judge.gain(shake.kernel), int(size) if kind == "shake" else _WINDOWS[1]
         return (
             # A kernel that reaches its window's edge was cut off, or is one of the scene's own lines.
-            len(shake.kernel) < int(shake.name.partition(":")[2])
+            len(shake.kernel) < window
             and _spreads(shake.kernel)[1] > _LEAST_SPREAD
-            and rival_misfit > _SHAKE_LEAD * self._spectrum.misfit(shake.kernel)
-            and self._judge.gain(shake.kernel) > max(_LEAST_GAIN, _GAIN_LEAD * rival_gain)
-            and self._is_harmless(shake)
+            # The larger the window, the more freedom it had to fit the scene.
+            and rival_misfit > (_SHAKE_LEAD + window / 300) * self._spectrum.misfit(shake.kernel)
+            and gain > max(_LEAST_GAIN, _GAIN_LEAD * rival_gain)
+            # The sharpest part has the strongest edges, so real shake shows there at least as well.
+            and self._sharpest.gain(shake.kernel) > gain / 2
         )
 
-    def _merit(self, shake: Blur) -> float:
+    def _merit(self, blur: Blur, weight: float = 0.1) -> float:
         """The sharpest part counts again, because that is where a wrong kernel shows."""
-        return self._judge.gain(shake.kernel) + self._sharpest.gain(shake.kernel) / 10
+        return self._judge.gain(blur.kernel) + weight * self._sharpest.gain(blur.kernel)
 
     def _gain(self, name: str) -> float:
         return self._judge.gain(named_kernel(name))
 
-    def _is_harmless(self, blur: Blur) -> bool:
-        return self._sharpest.gain(blur.kernel) > -_MOST_LOSS
+    def _is_harmless(self, kernel: Kernel) -> bool:
+        """A named kernel is compact enough to be tried on a small sharp subject too."""
+        subject = Judge(self._survey.sharpest(_SHARPEST_SIDE // 2), self._grey_level)
+        allowances = (self._judge, 0), (self._sharpest, _MOST_LOSS), (subject, 5 * _MOST_LOSS)
+        return all(judge.gain(kernel) >= -allowance for judge, allowance in allowances)
 
     @cached_property
     def _sharpest(self) -> Judge:

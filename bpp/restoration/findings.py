@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from bpp._errors import require
-from bpp.estimates.blemishes import clear_part, highlights, is_drawing, overlay
+from bpp.estimates.blemishes import clear_part, is_drawing, lamps, overlay
 from bpp.estimates.blur import NO_BLUR
 from bpp.estimates.camera import camera_noise, white_equivalent
 from bpp.estimates.choice import Candidates
@@ -33,14 +33,13 @@ def find_degradation(observation: Observation, settings: Settings) -> Degradatio
         estimated.append("noise_level")
     if settings.estimates_blur:
         estimated.append("kernel")
-    laid_over = inquiry.overlay(blur)
 
     clipped = settings.clipped
     if clipped is None:  # without a blur, nothing can ring
         clipped = observation.integer and int(np.count_nonzero(blur.kernel)) > 1
     circular, noise = settings.boundary == "circular", settings.noise_model(max(level, LOWEST_NOISE))
-    remarks = tuple(inquiry.remarks)
-    return Degradation(blur, settings.factor, circular, noise, level, clipped, tuple(estimated), remarks, laid_over)
+    untouched, remarks = inquiry.untouched(blur, clipped), tuple(inquiry.remarks)
+    return Degradation(blur, settings.factor, circular, noise, level, clipped, tuple(estimated), remarks, untouched)
 
 
 class _Inquiry:
@@ -48,7 +47,8 @@ class _Inquiry:
 
     def __init__(self, observation: Observation, settings: Settings) -> None:
         self._observation, self._settings = observation, settings
-        self._marks = overlay(observation.measured) if settings.screens and settings.task == "deblur" else None
+        self._deblurs_a_photo = settings.screens and settings.task == "deblur"
+        self._marks = overlay(observation.measured) if self._deblurs_a_photo else None
         self._picture = observation.measured[:, *(() if self._marks is None else clear_part(self._marks))]
         level = observation.simulated_level if settings.noise_level is None else settings.noise_level
         self.given_level = level if isinstance(level, float) else None
@@ -68,7 +68,7 @@ class _Inquiry:
         blur = Blur.named(NO_BLUR)
         if spectrum_side(picture):
             level = self._white_level(None) if self.given_level is None else self.given_level
-            candidates = Candidates(picture, ~highlights(picture), level, self._lossy)
+            candidates = Candidates(picture, level, self._lossy)
             blur = candidates.best() if window is None else candidates.shake(window)
         self.remarks.append(_describe(blur))
         return blur
@@ -84,11 +84,17 @@ class _Inquiry:
             level = camera
         return math.hypot(level, blur.error)
 
-    def overlay(self, blur: Blur) -> Tensor | None:
-        if (mask := self._marks) is None or blur.kernel.size == 1:
+    def untouched(self, blur: Blur, clipped: bool) -> Tensor | None:
+        """The parts that no scene under this blur explains."""
+        if blur.kernel.size == 1 or not self._deblurs_a_photo:
             return None
-        self.remarks.append(f"{mask.mean():.1%} of it is sharp, as a caption or a border is, and was left as it is")
-        return torch.from_numpy(mask[None]).to(self._picture.device)
+        lit = lamps(self._observation.measured, blur.kernel) if clipped else None
+        if lit is not None and self._marks is not None:
+            lit = lit & ~self._marks
+        parts = {"sharp, as a caption or a border is": self._marks, "lights that burnt out": lit}
+        found = {what: mask for what, mask in parts.items() if mask is not None and mask.any()}
+        self.remarks += [f"{mask.mean():.2%} of it is {what}, and was left as it is" for what, mask in found.items()]
+        return torch.from_numpy(np.any(list(found.values()), axis=0)[None]).to(self._picture.device) if found else None
 
     def _white_level(self, kernel: Kernel | None) -> float:
         observation, settings = self._observation, self._settings
@@ -120,6 +126,8 @@ def _describe(blur: Blur) -> str:
     if kind == "shake":
         height, width = np.ptp(np.nonzero(blur.kernel), axis=1) + 1
         return f"found camera shake of {width}×{height} px"
+    if kind == "motion":
+        return f"found straight camera shake of {size.split(',')[0]} px"
     if kind == "disk":
         return f"found defocus of radius {size} px"
     return f"found Gaussian softness of {' by '.join(size.split(',')[:2])} px"

@@ -41,13 +41,13 @@ class Degradation:
     """The names of the settings whose values were estimated."""
     remarks: tuple[str, ...]
     """What the user should know of the estimates."""
-    overlay: Tensor | None = field(default=None, repr=False, compare=False)
-    """Sharp parts that were laid over the blurred photo. They are left out of the fit, and put back after it."""
+    untouched: Tensor | None = field(default=None, repr=False, compare=False)
+    """Captions, borders and burnt-out lights. They are left out of the fit, and put back after it."""
 
     def problem(self, observation: Observation) -> Problem:
         seen = observation.seen
         # Without a blur, an interpolated pixel misleads no other.
-        for unexplained in (self.overlay, observation.hot if self.blur.kernel.size > 1 else None):
+        for unexplained in (self.untouched, observation.hot if self.blur.kernel.size > 1 else None):
             if unexplained is not None:
                 seen = ~unexplained if seen is None else seen & ~unexplained
         operator = Operator(self.blur.kernel, observation.measured.shape, self.scale, self.circular, seen)

@@ -66,8 +66,8 @@ class Run:
                 method.forget()
                 image = self._potential.denoise(method.x, method.blocks)
             image = self.problem.operator.crop(image, self._extent)
-            if (overlay := self.plan.degradation.overlay) is not None and self._extent is None:
-                image = torch.where(overlay, self.problem.measured, image)
+            if (untouched := self.plan.degradation.untouched) is not None and self._extent is None:
+                image = torch.where(untouched, self.problem.measured, image)
             require(math.isfinite(image.sum().item()), "the result is not finite; check the weights and the steplength")
         result = Result(
             image=image,
