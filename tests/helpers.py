@@ -9,6 +9,7 @@ import torch
 from PIL import Image
 from scipy import ndimage
 
+import bpp
 from bpp.images.sources import locate
 
 ROOT = Path(__file__).parent.parent
@@ -36,6 +37,20 @@ def camera(clean, kernel, noise, margin=16, seed=0):
     inner = np.s_[margin:-margin, margin:-margin]
     noisy = blurred[inner] + noise * np.random.default_rng(seed).standard_normal(blurred[inner].shape)
     return np.rint(255 * noisy.clip(0, 1)).astype(np.uint8), clean[inner]
+
+
+def shaky_path():
+    """A hook of about 13 px, drawn as a hand that slows down would draw it."""
+    time = np.linspace(0, 1, 2000) ** 0.7
+    path = np.array([5 * np.sin(4 * time), 11 * time + 2 * np.cos(7 * time)])
+    kernel, *_ = np.histogram2d(*(path - path.mean(axis=1, keepdims=True)), bins=17, range=[(-8.5, 8.5)] * 2)
+    kernel = ndimage.gaussian_filter(kernel, 0.5)
+    return kernel / kernel.sum()
+
+
+def found(picture, **options):
+    """The result of the estimates alone."""
+    return bpp.restore(picture, max_sweeps=0, final_denoise=False, **options)
 
 
 def random(*shape, seed=0):

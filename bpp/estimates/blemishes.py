@@ -55,10 +55,13 @@ def _lone_peaks(plane: Plane) -> tuple[np.ndarray, Plane]:
     return places[:, :0], middle[:0]
 
 
-def without_highlights(picture: Tensor) -> tuple[Plane, Mask]:
-    """In grey, with the parts where most channels are clipped filled in from round them; and where it is whole."""
-    grey = picture.mean(0).float().cpu().numpy()
+def unblemished(picture: Tensor, marks: Mask | None) -> tuple[Plane, Mask]:
+    """In grey, without its frame, and with marks and clipped highlights filled in; and where nothing was filled."""
     usable = ~ndimage.maximum_filter(2 * _clipped(picture).sum(axis=0) > len(picture), 7)
+    grey = picture.mean(0).float().cpu().numpy()
+    if marks is not None:
+        (inside,) = ndimage.find_objects(np.uint8(~marks))
+        grey, usable = grey[inside], (usable & ~marks)[inside]
     if usable.all() or not usable.any():
         return grey, usable
     near, share = (ndimage.uniform_filter(values, 31, np.float32) for values in (grey * usable, usable))
@@ -100,7 +103,7 @@ def _clipped(picture: Tensor) -> Mask:
 
 def overlay(picture: Tensor) -> Mask | None:
     """A border, a stamp or a caption on a soft photo: steps far harder than any in the picture's middle."""
-    if min(picture.shape[1:]) < 64:
+    if min(picture.shape[1:]) < 96:
         return None
     planes = picture.float().cpu().numpy()
     middle = tuple(slice(3 * side // 10, 7 * side // 10) for side in planes.shape[1:])

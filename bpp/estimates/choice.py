@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bpp.estimates.blemishes import without_highlights
+from bpp.estimates.blemishes import unblemished
 from bpp.estimates.blur import NO_BLUR, Fit, Spectrum
 from bpp.estimates.crop import Survey
 from bpp.estimates.judge import Judge
-from bpp.estimates.sampling import Array
+from bpp.estimates.sampling import Array, Mask
 from bpp.estimates.shake import LENIENT, STRICT, find_shake
 from bpp.problem.kernels import Blur, Kernel, named_kernel
 
@@ -39,8 +39,8 @@ _SHAKE_ERROR = 0.006
 class Candidates:
     """The blurs that one picture may have. It must be 32 px a side or more."""
 
-    def __init__(self, picture: Tensor, noise_level: float, lossy: bool) -> None:
-        grey, usable = without_highlights(picture)
+    def __init__(self, picture: Tensor, marks: Mask | None, noise_level: float, lossy: bool) -> None:
+        grey, usable = unblemished(picture, marks)
         luminance = torch.from_numpy(grey * math.sqrt(len(picture)))[None]
         # Most of a JPEG's level stands for detail that was lost, and not for anything that was added.
         self._spectrum = Spectrum(luminance, noise_level / 4 if lossy else noise_level, usable, lossy)
@@ -92,12 +92,15 @@ class Candidates:
         def convincing(shakes: Iterable[Blur]) -> list[Blur]:
             return [shake for shake in shakes if self._convinces(shake, rival_gain, rival_misfit)]
 
-        straight, free = convincing([Blur.named(self._spectrum.motion())]), convincing(self._shakes(STRICT))
+        free = convincing(self._shakes(STRICT))
         free += convincing(self._shakes(LENIENT)) if free else []
-        if straight:
-            misfit = self._spectrum.misfit(straight[0].kernel)
-            free = [shake for shake in free if self._spectrum.misfit(shake.kernel) < misfit]
-        return max(straight + free, key=self._merit, default=None)
+        straight = Blur.named(self._spectrum.motion())
+        misfit = self._spectrum.misfit(straight.kernel)
+        # Two numbers cannot halve the misfit by chance, and the judge underrates a smear on a scene of hard edges.
+        plain = rival_misfit > 2 * misfit and self._sharpest.gain(straight.kernel) > -5 * _MOST_LOSS
+        if plain or convincing([straight]):
+            free = [straight, *(shake for shake in free if self._spectrum.misfit(shake.kernel) < misfit)]
+        return max(free, key=self._merit, default=None)
 
     def _shakes(self, penalty: float, window: int | None = None) -> Iterator[Blur]:
         """Each is named for its window, so that its name repeats it."""

@@ -22,6 +22,7 @@ from bpp.restoration.plan import Degradation
 from bpp.restoration.settings import Settings
 
 _CAMERA_NOISE = "its noise was taken for a camera's, and not white; if detail is lost, try --noise gaussian"
+_TOO_SHARP = "is too sharp for the blur, like a border, a caption or lights that burnt out, and was left as it is"
 _NO_BLUR = "no blur was found that fits all of it, so it was only denoised; try --kernel shake, or a size, as in disk:3"
 
 
@@ -58,7 +59,7 @@ class _Inquiry:
             self.remarks.append(f"{count} hot or dead pixels were treated as missing; --noise gaussian keeps them")
 
     def blur(self) -> Blur:
-        picture, window = without_outliers(self._picture, self._settings.noise_model), self._settings.shake_window
+        picture, window = self._observation.measured, self._settings.shake_window
         if window is not None:
             side = min(picture.shape[1:])
             require(side >= max(32, 2 * window), f"the picture is too small to find shake in: {side} px a side")
@@ -66,9 +67,11 @@ class _Inquiry:
             self.remarks.append("it looks like a screenshot or a drawing, with no blur; give --kernel if there is some")
             return Blur.named(NO_BLUR)
         blur = Blur.named(NO_BLUR)
-        if spectrum_side(picture):
+        if spectrum_side(self._picture):
             level = self._white_level(None) if self.given_level is None else self.given_level
-            candidates = Candidates(picture, level, self._lossy)
+            candidates = Candidates(
+                without_outliers(picture, self._settings.noise_model), self._marks, level, self._lossy
+            )
             blur = candidates.best() if window is None else candidates.shake(window)
         self.remarks.append(_describe(blur))
         return blur
@@ -89,12 +92,11 @@ class _Inquiry:
         if blur.kernel.size == 1 or not self._deblurs_a_photo:
             return None
         lit = lamps(self._observation.measured, blur.kernel) if clipped else None
-        if lit is not None and self._marks is not None:
-            lit = lit & ~self._marks
-        parts = {"sharp, as a caption or a border is": self._marks, "lights that burnt out": lit}
-        found = {what: mask for what, mask in parts.items() if mask is not None and mask.any()}
-        self.remarks += [f"{mask.mean():.2%} of it is {what}, and was left as it is" for what, mask in found.items()]
-        return torch.from_numpy(np.any(list(found.values()), axis=0)[None]).to(self._picture.device) if found else None
+        if not (masks := [mask for mask in (self._marks, lit) if mask is not None]):
+            return None
+        mask = np.any(masks, axis=0)
+        self.remarks.append(f"{mask.mean():.2%} of it {_TOO_SHARP}")
+        return torch.from_numpy(mask[None]).to(self._picture.device)
 
     def _white_level(self, kernel: Kernel | None) -> float:
         observation, settings = self._observation, self._settings

@@ -1,0 +1,91 @@
+"""With no options: the kernel and the level that are found, against those that made the picture."""
+
+from io import BytesIO
+
+import numpy as np
+import pytest
+from PIL import Image
+from scipy import ndimage, signal
+
+import bpp
+from bpp.problem.kernels import named_kernel
+from tests.helpers import camera, found, photo, psnr, random, shaky_path
+
+
+def likeness(kernel, truth):
+    """Their correlation at the best shift."""
+    return signal.correlate(kernel, truth).max() / np.linalg.norm(kernel) / np.linalg.norm(truth)
+
+
+def scene(side=256):
+    return photo(side, side, top=20, left=100)
+
+
+def test_shake_is_found_and_undone_and_its_saved_kernel_repeats_the_picture(cli):
+    truth = shaky_path()
+    blurred, clean = camera(scene(224).mean(axis=2), truth, 0.005)
+    Image.fromarray(blurred).save("a.png")
+    first = cli("--image", "a.png", "--save-kernel", "k.csv", "--max-sweeps", 3)
+    assert "a.png: found camera shake of" in first.out
+    assert likeness(np.loadtxt("k.csv", delimiter=","), truth) > 0.85
+    assert 0.005 < first.images[0]["settings"]["noise_level"] < 0.01  # raised for the kernel's error
+    restored = np.array(Image.open("restored/a.png"))
+    assert psnr(restored, clean / 255) > psnr(blurred, clean / 255) + 3
+    cli("--image", "a.png", "--kernel", "k.csv", "--max-sweeps", 3, "--output", "again.png")
+    assert np.array_equal(Image.open("again.png"), restored)
+
+
+def test_shake_can_be_asked_for_in_a_window():
+    result = found(camera(scene(192), shaky_path(), 0.01)[0], kernel="shake:21")
+    assert result.settings["kernel"] == "shake:21" and len(result.kernel) <= 21
+    assert likeness(result.kernel, shaky_path()) > 0.8
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"kernel": "shake:4"}, "from 5 to 255"),
+        ({"kernel": "shake:big"}, "whole number"),
+        ({"kernel": "shake:41"}, "too small"),
+        ({"kernel": "shake", "task": "sr"}, "only for task deblur"),
+    ],
+)
+def test_shake_that_cannot_be_looked_for(options, cause):
+    with pytest.raises(bpp.InputError, match=cause):
+        bpp.restore(photo(), **options)
+
+
+@pytest.mark.parametrize(
+    ("truth", "said"),
+    [("disk:3", "defocus"), ("disk:5", "defocus"), ("gaussian:1.5", "Gaussian"), ("motion:11,120", "straight")],
+)
+def test_the_kind_and_size_of_a_blur(truth, said):
+    result = found(camera(scene(), named_kernel(truth), 0.01)[0])
+    sizes = [[float(part) for part in name.split(":")[1].split(",")] for name in (result.settings["kernel"], truth)]
+    assert said in result.settings["remarks"][0]
+    assert sizes[0] == pytest.approx(sizes[1], rel=0.15)
+    assert result.settings["noise_level"] == pytest.approx(0.01, rel=0.15)
+
+
+def test_the_softness_of_a_jpeg():
+    file = BytesIO()
+    Image.fromarray(camera(scene(), named_kernel("gaussian:1.5"), 0.01)[0]).save(file, "JPEG", quality=80)
+    assert likeness(found(np.array(Image.open(file))).kernel, named_kernel("gaussian:1.5")) > 0.97
+
+
+@pytest.mark.parametrize("name", ["astronaut", "camera", "coffee", "brick"])
+def test_a_sharp_photo_has_no_blur(name):
+    result = found(photo(256, 256, name, 40, 100))
+    assert result.kernel.size == 1 and "no blur was found" in result.settings["remarks"][0]
+
+
+@pytest.mark.parametrize("radius", [24, 60])
+def test_a_sharp_subject_on_a_soft_background_is_left(radius):
+    background, clean = camera(scene(), named_kernel("disk:4"), 0.004)
+    subject = np.hypot(*(np.indices(clean.shape[:2]) - 112)) < radius
+    share = ndimage.gaussian_filter(subject.astype(float), 1.5)[..., None]
+    assert found(np.rint(share * clean + (1 - share) * background).astype(np.uint8)).kernel.size == 1
+
+
+def test_noise_alone_has_no_blur():
+    assert found((0.5 + 0.05 * random(128, 128)).float().numpy()).kernel.size == 1
