@@ -65,3 +65,13 @@ def test_version_2_weights_checkpoint_and_interrupted_restoration(cli, monkeypat
     assert cli(*arguments.split()).images[0]["iterations"] == 3
     assert not Path("out/a.png.resume").exists()
     test_a_training_run_resumes(monkeypatch)
+
+
+def test_version_3_interrupted_restoration_and_saved_kernel(cli):
+    shutil.copytree(ROOT / "tests" / "formats" / "v3", Path(), dirs_exist_ok=True)
+    common = "--image a.png --weights bundled-v1 --max-sweeps 3".split()
+    (resumed,) = cli(*common, "--kernel", "shake:15", "--resume").images
+    assert (resumed["error"], resumed["iterations"]) == (None, 3)
+    cli(*common, "--kernel", "kernel.csv", "--output", "again.png")
+    for name in ("restored/a.png", "again.png"):
+        assert np.abs(np.array(Image.open(name), int) - Image.open("finished.png")).max() <= 1
