@@ -33,7 +33,8 @@ _LEAST_SPREAD = 1.5
 _LEAST_SOFTNESS = 0.7
 _WIDEST_DISK = 12.0
 _ROUNDING = 0.3 / 255
-_SHAKE_ERROR = 0.006
+_ERROR_TIMES_GAIN, _LEAST_ERROR, _MOST_ERROR = 0.0008, 0.006, 0.02
+"""The less a free-form kernel gains, the less it is to be trusted."""
 
 
 class Candidates:
@@ -62,7 +63,7 @@ class Candidates:
 
     def shake(self, window: int | None = None) -> Blur:
         """The best free-form kernel, convincing or not."""
-        return max([*self._shakes(STRICT, window), *self._shakes(LENIENT, window)], key=self._merit)
+        return self._best_of([*self._shakes(STRICT, window), *self._shakes(LENIENT, window)])
 
     def _round(self) -> Fit:
         """The spectrum underrates a softness, above all a mild one, so the judge may widen it."""
@@ -100,14 +101,16 @@ class Candidates:
         plain = rival_misfit > 2 * misfit and self._sharpest.gain(straight.kernel) > -5 * _MOST_LOSS
         if plain or convincing([straight]):
             free = [straight, *(shake for shake in free if self._spectrum.misfit(shake.kernel) < misfit)]
-        return max(free, key=self._merit, default=None)
+        return self._best_of(free) if free else None
 
     def _shakes(self, penalty: float, window: int | None = None) -> Iterator[Blur]:
         """Each is named for its window, so that its name repeats it."""
         side = min(self._survey.grey.shape)
         for size in [window] if window else [size for size in _WINDOWS if 4 * size <= side] or [side // 4 | 1]:
             crop = self._survey.richest(_JUDGED_SIDE if size > _WINDOWS[0] else _SMALL_SIDE)
-            yield Blur(f"shake:{size}", find_shake(crop, size | 1, penalty), _SHAKE_ERROR)
+            kernel = find_shake(crop, size | 1, penalty)
+            error = _ERROR_TIMES_GAIN / max(self._judge.gain(kernel), _ERROR_TIMES_GAIN / _MOST_ERROR)
+            yield Blur(f"shake:{size}", kernel, round(max(error, _LEAST_ERROR), 4))
 
     def _convinces(self, shake: Blur, rival_gain: float, rival_misfit: float) -> bool:
         kind, _, size = shake.name.partition(":")
@@ -122,6 +125,11 @@ class Candidates:
             # The sharpest part has the strongest edges, so real shake shows there at least as well.
             and self._sharpest.gain(shake.kernel) > gain / 2
         )
+
+    def _best_of(self, shakes: list[Blur]) -> Blur:
+        """Among near equals the first, which had least freedom."""
+        merits = np.array([self._merit(shake) for shake in shakes])
+        return shakes[int(np.argmax(merits >= merits.max() - 0.03 * abs(merits.max())))]
 
     def _merit(self, blur: Blur, weight: float = 0.1) -> float:
         """The sharpest part counts again, because that is where a wrong kernel shows."""

@@ -59,8 +59,10 @@ def stated_error(spec: str) -> float:
     path = Path(spec)
     if path.suffix.lower() not in EXACT_ENDINGS or not path.is_file():
         return 0.0
-    stated = re.search(rb"# bpp kernel, version 1: error (0\.\d+)", path.read_bytes()[-1000:])
-    return float(stated[1]) if stated else 0.0
+    # A spreadsheet parts the line at its comma.
+    stated = re.search(rb"# bpp kernel\W+version (\d+)(?:: error (0\.\d+))?", path.read_bytes()[-1000:])
+    require(not stated or stated[1] == b"1", f"{path} has a newer format version; upgrade block-phila")
+    return float(stated[2] or 0) if stated else 0.0
 
 
 def _read_all(path: Path) -> list[NDArray[Any]]:
