@@ -69,7 +69,7 @@ def test_version_2_weights_checkpoint_and_interrupted_restoration(cli, monkeypat
 
 def test_version_3_interrupted_restoration_and_saved_kernel(cli):
     shutil.copytree(ROOT / "tests" / "formats" / "v3", Path(), dirs_exist_ok=True)
-    common = "--image a.png --weights bundled-v1 --max-sweeps 3".split()
+    common = ["--image", "a.png", "--weights", "bundled-v1", "--max-sweeps", "3"]
     (resumed,) = cli(*common, "--kernel", "shake:15", "--resume").images
     assert (resumed["error"], resumed["iterations"]) == (None, 3)
     cli(*common, "--kernel", "kernel.csv", "--output", "again.png")

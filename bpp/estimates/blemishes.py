@@ -88,6 +88,12 @@ def lamps(picture: Tensor, kernel: Kernel) -> Mask | None:
     return ndimage.maximum_filter(found, 5) if found.any() else None
 
 
+def with_whole_highlights(picture: Tensor) -> Tensor:
+    """JPEG leaves a clipped area speckled with values just under white, which would be fitted as if they were true."""
+    beside = torch.from_numpy(ndimage.maximum_filter((picture == 1).cpu().numpy(), (1, 5, 5))).to(picture.device)
+    return picture.masked_fill(beside & (picture > 0.9), 1)
+
+
 def _steepest_slopes(kernel: Kernel, count: int = 16) -> Array:
     """Those of a blurred step from black to white, for directions over half a turn, each with its neighbours'."""
     rows, columns = np.indices(kernel.shape).reshape(2, -1)

@@ -24,7 +24,7 @@ _WINDOWS = (31, 63, 111)
 _JUDGED_SIDE, _SMALL_SIDE, _SHARPEST_SIDE = 768, 512, 128
 _LEAST_GAIN, _GAIN_LEAD = 0.02, 1.12
 """What a free-form kernel must gain, and by what factor it must lead a softness, which it always fits as well."""
-_SHAKE_LEAD, _SLANT_LEAD, _DISK_LEAD = 1.1, 1.35, 1.6
+_SHAKE_LEAD, _SLANT_LEAD, _DISK_LEAD = 1.1, 1.35, 1.38
 """The factors by which each must fit the spectrum better than a simpler blur."""
 _MOST_LOSS = 0.02
 """What a kernel may lose on the picture's sharpest part. More, and that part would ring."""
@@ -75,11 +75,11 @@ class Candidates:
         return fit._replace(name=f"gaussian:{std:.2f}" if std >= _LEAST_SOFTNESS else NO_BLUR)
 
     def _defocus(self, rival: Fit) -> Fit:
-        """A disk, or else the rival. The judge's vote tips a near tie."""
+        """A disk, or else the rival. The judge only tips a near tie: it underrates a disk on a scene of hard edges."""
         if rival.name == NO_BLUR or (disk := self._spectrum.disk()).size > _WIDEST_DISK:
             return rival
-        vote = max(0.0, self._gain(disk.name)) / max(self._gain(rival.name), _LEAST_GAIN)
-        return disk if vote > 0.85 and rival.radial_misfit * vote**3 > _DISK_LEAD * disk.radial_misfit else rival
+        vote = math.sqrt(max(0.25, self._gain(disk.name) / max(self._gain(rival.name), _LEAST_GAIN)))
+        return disk if vote * rival.radial_misfit > _DISK_LEAD * disk.radial_misfit else rival
 
     def _slanted(self, rival: Fit) -> Fit:
         slanted = self._spectrum.gaussian()

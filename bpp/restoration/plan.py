@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from bpp.estimates.blemishes import with_whole_highlights
 from bpp.problem.kernels import Blur
 from bpp.problem.noise.model import Noise
 from bpp.problem.operator import Operator
@@ -51,7 +52,10 @@ class Degradation:
             if unexplained is not None:
                 seen = ~unexplained if seen is None else seen & ~unexplained
         operator = Operator(self.blur.kernel, observation.measured.shape, self.scale, self.circular, seen)
-        return Problem(operator, observation.measured, self.noise, self.clipped)
+        # The specks ring along a shake's trail, and hardly at all under a compact blur.
+        speckled = self.clipped and observation.compression_noise and self.blur.error
+        measured = with_whole_highlights(observation.measured) if speckled else observation.measured
+        return Problem(operator, measured, self.noise, self.clipped)
 
 
 @dataclass(frozen=True)

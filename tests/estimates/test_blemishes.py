@@ -5,7 +5,7 @@ from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
 import bpp
-from bpp.estimates.blemishes import mend_hot_pixels
+from bpp.estimates.blemishes import mend_hot_pixels, with_whole_highlights
 from bpp.problem.kernels import named_kernel
 from tests.helpers import camera, found, photo, psnr, shaky_path
 
@@ -59,6 +59,11 @@ def test_burnt_out_lamps_neither_mislead_nor_ring():
     distance = ndimage.distance_transform_edt(blurred < 255)
     for part, gain in ((distance > 20, 3), ((distance > 3) & (distance <= 20), 0)):
         assert psnr(result.image[part], clean[part] / 255) > psnr(blurred[part], clean[part] / 255) + gain
+
+
+def test_specks_in_a_clipped_area_count_as_clipped_and_other_bright_pixels_do_not():
+    row = torch.tensor([[[0.5, 1, 0.95, 1, 0.8, 0.5, 0.5, 0.95]]])
+    assert with_whole_highlights(row).ravel().tolist() == pytest.approx([0.5, 1, 1, 1, 0.8, 0.5, 0.5, 0.95])
 
 
 def test_a_screenshot_comes_back_as_it_is():

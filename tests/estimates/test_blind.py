@@ -67,6 +67,13 @@ def test_the_kind_and_size_of_a_blur(truth, said):
     assert result.settings["noise_level"] == pytest.approx(0.01, rel=0.15)
 
 
+@pytest.mark.parametrize("name", ["camera", "rocket", "motorcycle"])
+def test_defocus_is_not_taken_for_softness_on_scenes_of_hard_edges(name):
+    truth = named_kernel("disk:4")
+    result = found(camera(photo(288, 288, name, 100, 150), truth, 0.01)[0])
+    assert result.settings["kernel"].startswith("disk") and likeness(result.kernel, truth) > 0.97
+
+
 def test_the_softness_of_a_jpeg():
     file = BytesIO()
     Image.fromarray(camera(scene(), named_kernel("gaussian:1.5"), 0.01)[0]).save(file, "JPEG", quality=80)
