@@ -69,7 +69,9 @@ def observe(request: Request, settings: Settings, device: torch.device) -> Obser
             reference.shape == due, f"the reference is {_describe(reference.shape)}, and the result {_describe(due)}"
         )
     if not settings.simulate:
-        picture, hot = mend_hot_pixels(picture) if settings.screens and seen is None else (picture, None)
+        # A reduced picture has real detail of one pixel.
+        mends = settings.screens and seen is None and settings.task != "sr"
+        picture, hot = mend_hot_pixels(picture) if mends else (picture, None)
         return Observation(
             picture, seen, reference, request.data_range, request.integer, request.compression_noise, hot=hot
         )
