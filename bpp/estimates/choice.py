@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bpp.estimates.blemishes import unblemished
 from bpp.estimates.blur import NO_BLUR, Fit, Spectrum
 from bpp.estimates.crop import Survey
+from bpp.estimates.highlights import unblemished
 from bpp.estimates.judge import Judge
 from bpp.estimates.sampling import Array, Mask
 from bpp.estimates.shake import LENIENT, STRICT, find_shake
@@ -66,12 +66,16 @@ class Candidates:
         return self._best_of([*self._shakes(STRICT, window), *self._shakes(LENIENT, window)])
 
     def _round(self) -> Fit:
-        """The spectrum underrates a softness, above all a mild one, so the judge may widen it."""
+        """The spectrum underrates a softness, above all a mild one, so the judge may widen it.
+
+        A poor fit errs either way, and too wide a kernel costs four times what too narrow a one does.
+        """
         fit = self._spectrum.gaussian(slanted=False)
-        widest = max(1.1 * fit.size, min(1.5 * fit.size, 1.0))
+        widest = max(max(1.1 - fit.misfit, 0.9) * fit.size, min(1.5 * fit.size, 1.0))
         if widest < _LEAST_SOFTNESS:
             return fit
-        std = max(np.linspace(fit.size, widest, 6), key=lambda std: self._merit(Blur.named(f"gaussian:{std}"), 0.25))
+        widths = np.linspace(min(fit.size, widest), widest, 6)
+        std = max(widths, key=lambda std: self._merit(Blur.named(f"gaussian:{std}"), 0.25))
         return fit._replace(name=f"gaussian:{std:.2f}" if std >= _LEAST_SOFTNESS else NO_BLUR)
 
     def _defocus(self, rival: Fit) -> Fit:

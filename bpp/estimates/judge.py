@@ -34,10 +34,13 @@ class Judge:
         inner = np.s_[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN]
         self._counted[inner] = cell_means(~ndimage.minimum_filter(crop.usable, 5), _CELL)[inner] == 0
         self._sharp = self._likelihood(np.ones((1, 1)))
+        self._gains: dict[tuple[int, bytes], float] = {}
 
     def gain(self, kernel: Kernel) -> float:
         """The log-likelihood for each pixel, over that of no blur."""
-        return float((self._likelihood(kernel) - self._sharp).sum() / max(1, self._counted.sum()))
+        if (key := (len(kernel), kernel.tobytes())) not in self._gains:
+            self._gains[key] = float((self._likelihood(kernel) - self._sharp).sum() / max(1, self._counted.sum()))
+        return self._gains[key]
 
     def _likelihood(self, kernel: Kernel) -> Array:
         blur = transfer(kernel, self._grid)

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from bpp._errors import require
-from bpp.estimates.blemishes import clear_part, is_drawing, lamps, overlay
 from bpp.estimates.blur import NO_BLUR
 from bpp.estimates.camera import camera_noise, white_equivalent
 from bpp.estimates.choice import Candidates
+from bpp.estimates.highlights import lamps
 from bpp.estimates.noise import estimate_noise, shows_jpeg_blocks
+from bpp.estimates.overlays import clear_part, is_drawing, overlay
 from bpp.estimates.sampling import spectrum_side
 from bpp.prior.tuning import LOWEST_NOISE
 from bpp.problem.kernels import Blur, Kernel

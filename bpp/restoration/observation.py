@@ -9,7 +9,7 @@ from torch import Tensor
 
 from bpp._errors import require
 from bpp._tensors import Region
-from bpp.estimates.blemishes import mend_hot_pixels
+from bpp.estimates.hot_pixels import mend_hot_pixels
 from bpp.images.picture import Picture
 from bpp.problem.operator import Operator
 from bpp.problem.problem import degrade

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from bpp.estimates.blemishes import with_whole_highlights
+from bpp.estimates.highlights import with_whole_highlights
 from bpp.problem.kernels import Blur
 from bpp.problem.noise.model import Noise
 from bpp.problem.operator import Operator

@@ -5,7 +5,8 @@ from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
 import bpp
-from bpp.estimates.blemishes import mend_hot_pixels, with_whole_highlights
+from bpp.estimates.highlights import with_whole_highlights
+from bpp.estimates.hot_pixels import mend_hot_pixels
 from bpp.problem.kernels import named_kernel
 from tests.helpers import camera, found, photo, psnr, shaky_path
 

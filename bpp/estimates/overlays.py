@@ -1,0 +1,64 @@
+"""What was drawn and not photographed: borders, captions and screenshots."""
+
+from functools import reduce
+
+import numpy as np
+from scipy import ndimage
+from torch import Tensor
+
+from bpp._tensors import Region
+from bpp.estimates.sampling import Mask, Plane, cell_means, fine_detail
+
+_SOFT = 0.012
+"""In `fine_detail`: a hard step of 0.06, which no blur is worth leaving out."""
+
+
+def overlay(picture: Tensor) -> Mask | None:
+    """A border, a stamp or a caption on a soft photo: steps far harder than any in the picture's middle."""
+    if min(picture.shape[1:]) < 96:
+        return None
+    planes = picture.float().cpu().numpy()
+    middle = tuple(slice(3 * side // 10, 7 * side // 10) for side in planes.shape[1:])
+    details = [reduce(np.maximum, (fine_detail(plane, axis) for plane in planes)) for axis in (0, 1)]
+    frame = np.logical_or.outer(*(_frame(details[axis].mean(axis=1 - axis), middle[axis]) for axis in (0, 1)))
+    detail = np.maximum(*details) * ~frame
+    own = max(_SOFT, 1.25 * float(np.quantile(detail[middle], 0.999)))
+    hard = detail > 1.6 * own
+    if hard.sum() >= 20:
+        marks = ndimage.maximum_filter(ndimage.maximum_filter(hard, 9) & (detail > own), 11)
+        if (detail[~marks] > own).sum() > 0.3 * hard.sum():  # a sharp part of the scene has fainter texture too
+            return None
+        frame |= marks
+    return frame if frame.any() and not frame[middle].any() else None
+
+
+def _frame(lines: Plane, middle: slice) -> Mask:
+    """The lines from each edge to the innermost one that is a step along its whole length."""
+    steps = np.flatnonzero(lines > 2 * lines[middle].max() + _SOFT / 2)
+    first, last = steps[steps < middle.start].max(initial=-3), steps[steps >= middle.stop].min(initial=len(lines) + 2)
+    return (np.arange(len(lines)) <= first + 2) | (np.arange(len(lines)) >= last - 2)
+
+
+def clear_part(marks: Mask) -> Region:
+    """A rectangle round the centre that is free of marks: each side in turn grows until it meets one."""
+    top, left = bottom, right = [side // 2 for side in marks.shape]
+    for _ in range(max(marks.shape)):
+        top -= top > 0 and not marks[top - 1, left:right].any()
+        bottom += bottom < len(marks) and not marks[bottom, left:right].any()
+        left -= left > 0 and not marks[top:bottom, left - 1].any()
+        right += right < marks.shape[1] and not marks[top:bottom, right].any()
+    return slice(top, bottom), slice(left, right)
+
+
+def is_drawing(picture: Tensor) -> bool:
+    """A screenshot or a drawing has exactly flat spots nearly everywhere, which noise forbids, and hard steps."""
+    grey = picture.mean(0).float().cpu().numpy()
+    if min(grey.shape) <= 16:
+        return False
+    down, across = np.diff(grey, axis=0), np.diff(grey, axis=1)
+    flat = (down[:, 1:] == 0) & (down[:, :-1] == 0) & (across[1:] == 0)
+    if (cell_means(flat, 16) >= 0.2).mean() < 0.9:
+        return False
+    return all(
+        (fine_detail(grey, axis) ** 2).sum() >= 0.012 * (steps**2).sum() for axis, steps in enumerate((down, across))
+    )
