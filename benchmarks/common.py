@@ -96,7 +96,7 @@ def restore(
     engine.settings = settings
     reference = None if clean is None else torch.from_numpy(clean)
     request = (
-        Request.of(picture, picture.data_range(), reference)
+        Request.of(picture, None, reference)
         if isinstance(picture, Picture)
         else Request(torch.from_numpy(picture), reference)
     )

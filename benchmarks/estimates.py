@@ -24,7 +24,7 @@ def main() -> None:
     rows = []
     for name, scene in (("sharp", clean), ("shaken", signal.oaconvolve(clean, kernel, "valid"))):
         picture = as_file(scene, 0.01)
-        request, began = Request.of(picture, 255, None), time.perf_counter()
+        request, began = Request.of(picture, None), time.perf_counter()
         blur = find_degradation(observe(request, settings, request.picture.device), settings).blur
         estimating = time.perf_counter() - began
         rest = restore(picture, None, settings).seconds - estimating

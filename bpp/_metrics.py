@@ -1,4 +1,7 @@
-"""PSNR and SSIM of a C×H×W picture clipped to 0 to 1, in tiles so that they need little memory."""
+"""PSNR and SSIM of a C×H×W picture clipped to 0 to 1, in tiles so that they need little memory.
+
+Missing pixels, which are NaN, do not count.
+"""
 
 import math
 
@@ -15,9 +18,11 @@ def psnr(picture: Tensor, reference: Tensor) -> float:
 
     metric = PeakSignalNoiseRatio(data_range=1.0, sync_on_compute=False)
     for tile in tiles(picture.shape):
-        metric.update(picture[:, *tile].clamp(0, 1).cpu(), reference[:, *tile].cpu())
+        part, clean = picture[:, *tile].clamp(0, 1).cpu(), reference[:, *tile].cpu()
+        known = (part + clean).isfinite()
+        metric.update(part[known], clean[known])
     value = float(metric.compute())
-    return _HIGHEST_PSNR if math.isinf(value) else value
+    return value if math.isfinite(value) else _HIGHEST_PSNR
 
 
 def ssim(picture: Tensor, reference: Tensor) -> float | None:
@@ -26,12 +31,13 @@ def ssim(picture: Tensor, reference: Tensor) -> float | None:
 
     if min(picture.shape[1:]) <= _SSIM_REACH:
         return None
-    summed = 0.0
+    summed, count = 0.0, 0
     for tile in tiles(picture.shape, side=256):
         outer, inner = grow(tile, _SSIM_REACH, picture.shape)
         part = picture[None, :, *outer].clamp(0, 1)
         _, similarity = structural_similarity_index_measure(
             part, reference[None, :, *outer].to(part), data_range=1.0, return_full_image=True
         )
-        summed += total(similarity[0, :, *inner])
-    return summed / picture.numel()
+        summed += total(similarity[0, :, *inner].nan_to_num(0))
+        count += int(similarity[0, :, *inner].isfinite().sum())
+    return summed / count if count else None

@@ -13,7 +13,7 @@ from bpp.solver.progress import Step
 
 
 class Console(Callback, Observer):
-    """Only the first process draws a bar; each prints its own pictures."""
+    """Only the first process draws a bar, which covers a whole stack; each prints its own pictures."""
 
     def __init__(self) -> None:
         self._bar, self._count = progress_bar("block updates"), ""
@@ -27,12 +27,17 @@ class Console(Callback, Observer):
         self._count = f"({batch_idx + 1}/{jobs}) " if jobs > 1 else ""
 
     def on_run_start(self, run: Run) -> None:
-        total = run.method.max_sweeps * len(run.method.blocks)
-        self._task = self._bar.add_task(self._count + run.name, total=total, completed=len(run.method.history))
+        if not self._bar.tasks:
+            self._bar.add_task("", total=None)
+        self._bar.update(self._bar.task_ids[0], description=self._count + run.name)
+        self.on_run_step(run)
         self._bar.start()
 
-    def on_run_step(self, run: Run, step: Step) -> None:
-        self._bar.update(self._task, completed=step.iteration)
+    def on_run_step(self, run: Run, step: Step | None = None) -> None:
+        (done, planes), updates = run.place, run.method.max_sweeps * len(run.method.blocks)
+        self._bar.update(
+            self._bar.task_ids[0], total=planes * updates, completed=done * updates + len(run.method.history)
+        )
 
     def on_predict_batch_end(
         self,

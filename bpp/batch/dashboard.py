@@ -27,11 +27,15 @@ _MOST_SCORES = 30
 
 
 class Dashboard(Callback, Observer):
-    """One TensorBoard run for each picture, in a new folder below `root`. The step counts block updates."""
+    """One TensorBoard run for each picture, in a new folder below `root`. The step counts block updates.
+
+    A stack gets one for each channel, which follows its first plane.
+    """
 
     def __init__(self, root: Path) -> None:
         self.folder = root
         self._writer: Any = None
+        self._followed: dict[str, tuple[int, int]] = {}
 
     def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
         self.folder = trainer.strategy.broadcast(
@@ -39,6 +43,9 @@ class Dashboard(Callback, Observer):
         )
 
     def on_run_start(self, run: Run) -> None:
+        self.on_predict_batch_end()
+        if self._followed.setdefault(run.name, run.place) != run.place:
+            return
         self._writer = SummaryWriter(str(self.folder / re.sub(r"[^\w./-]|\.(?=\.)", "_", run.name)))
         self._writer.add_image("pictures/1 before", _preview(run.problem.measured), 0)
         if run.problem.operator.kernel.size > 1:
@@ -48,6 +55,8 @@ class Dashboard(Callback, Observer):
         self._scores("quality", run.iterate, run.reference, len(run.method.history))
 
     def on_run_step(self, run: Run, step: Step) -> None:
+        if not self._writer:
+            return
         self._objective(step)
         self._writer.add_scalar("solver/steplength", step.steplength, step.iteration)
         self._writer.add_scalar("solver/backtracks", step.backtracks, step.iteration)
@@ -56,14 +65,18 @@ class Dashboard(Callback, Observer):
             self._scores("quality", run.iterate, run.reference, step.iteration)
 
     def on_run_end(self, run: Run, result: Result[Tensor]) -> None:
-        self._writer.add_image("pictures/2 after", _preview(result.image), result.iterations)
+        if not self._writer:
+            return
+        units = run.plan.degradation.units  # on the scale of "before", where dark pictures show
+        self._writer.add_image("pictures/2 after", _preview(units.inward(result.image)), result.iterations)
         if run.reference is not None:
-            self._writer.add_image("pictures/3 reference", _preview(run.reference), result.iterations)
+            self._writer.add_image("pictures/3 reference", _preview(units.inward(run.reference)), result.iterations)
         self._scores("result", result.image, run.reference, result.iterations)
 
     def on_predict_batch_end(self, *args: Any, **kwargs: Any) -> None:
         if self._writer:
             self._writer.close()
+        self._writer = None
 
     def _objective(self, step: Step) -> None:
         for name, value in (("F", step.objective), ("data_term", step.data), ("prior_term", step.prior)):
@@ -86,5 +99,7 @@ def _kernel_picture(kernel: Kernel) -> Tensor:
 
 def _preview(picture: Tensor) -> Tensor:
     factor = math.ceil(max(picture.shape[1:]) / _PREVIEW_SIDE)
-    pooled = [F.avg_pool2d(channel[None], factor, ceil_mode=True)[0].clamp(0, 1).cpu() for channel in picture]
+    pooled = [
+        F.avg_pool2d(channel[None], factor, ceil_mode=True)[0].nan_to_num().clamp(0, 1).cpu() for channel in picture
+    ]
     return torch.stack(pooled)

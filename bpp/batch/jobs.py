@@ -10,11 +10,11 @@ from pathlib import Path
 from bpp._errors import require
 from bpp._files import require_writable
 from bpp.batch.report import is_report
-from bpp.images.formats import WRITABLE
+from bpp.images.formats import WRITABLE, recognise
 from bpp.images.matrices import EXACT_ENDINGS
 from bpp.images.picture import MAX_MEGAPIXELS
 from bpp.images.sources import SAMPLE, files_in, locate, looks_like_picture, lossless_ending
-from bpp.restoration.settings import Settings
+from bpp.restoration.settings import NO_MASK, Settings
 from bpp.solver.settings import require_choice, require_count, require_number
 
 
@@ -71,12 +71,15 @@ def list_jobs(settings: Settings, options: FileOptions) -> tuple[list[Job], list
     inputs = list(_inputs(options))
     require(inputs, f"there is no picture in {', '.join(options.image)}")
     require(options.reference is None or len(inputs) == 1, "--reference scores one picture, and there are several")
+    marks = all(recognise(locate(source)).stacks for source, _ in inputs)
+    require(settings.task != "inpaint" or settings.mask is not None or marks, NO_MASK)
     jobs = _name_outputs(inputs, options, settings.simulate)
 
     extras = [source for source in (options.reference, settings.mask) if isinstance(source, str)]
     for source in extras:
         require(locate(source).is_file(), f"{source}: no such file")
-    extras += [source for source in (settings.kernel, settings.weights) if isinstance(source, str)]
+    kernels = [channel.kernel for channel in settings.channel_settings or [settings]]
+    extras += [source for source in (*kernels, settings.weights) if isinstance(source, str)]
     read = {locate(source).resolve() for source in (*extras, *(job.source for job in jobs))}
     todo, finished = [], []
     for job in jobs:

@@ -4,24 +4,20 @@ import os
 from pathlib import Path
 
 import torch
-from torch import Tensor
 
-from bpp._errors import InputError, first_line
+from bpp._errors import InputError, first_line, require
 from bpp._interrupt import Interrupt
 from bpp.batch import report
 from bpp.batch.jobs import FileOptions, Job
 from bpp.batch.resume import Resumer
 from bpp.images.matrices import write_matrix
-from bpp.images.picture import Picture
-from bpp.images.read import read_picture, read_shape
+from bpp.images.read import read_shape, read_stack
 from bpp.images.sources import locate
-from bpp.images.write import require_fit, write_picture
-from bpp.restoration.engine import Engine, Observer
+from bpp.images.write import depth_for, require_fit, write_picture
+from bpp.restoration.engine import Engine
 from bpp.restoration.module import RestorationModule
-from bpp.restoration.observation import Request
-from bpp.restoration.result import Result
-from bpp.restoration.run import Run
 from bpp.restoration.settings import Settings
+from bpp.restoration.stack import Output, Stack
 
 
 class FileRestorationModule(RestorationModule):
@@ -65,42 +61,30 @@ class FileRestorationModule(RestorationModule):
     def _restore_file(self, job: Job) -> report.Outcome:
         options, settings, path = self._options, self._engine.settings, locate(job.source)
         self._engine.require_memory(read_shape(path, options.max_megapixels))
-        picture = read_picture(path, options.max_megapixels)
-        require_fit(job.output, picture, 1 if settings.simulate else settings.factor)
-        white = options.data_range or picture.data_range()
-        if picture.is_float and white != 1:
-            print(f"{job.source}: white is taken to be --data-range {white:.6g}")
-        reference = None
-        if options.reference:
-            clean = read_picture(locate(options.reference), options.max_megapixels)
-            reference = torch.from_numpy(clean.reference_floats(picture, white))
-
         resumer = Resumer(job.saved_state, options.resume, self._interrupt)
-        saver = _Saver(job, picture, white, options.save_kernel)
-        resumed = resumer.settings_for(settings)
-        engine = self._engine if resumed is settings else Engine(resumed)
-        self._restore(engine, Request.of(picture, white, reference, job.name), resumer, saver)
-        return saver.outcome
+        picture, resumed = resumer.inputs_for(read_stack(path, options.max_megapixels), settings)
+        clean = read_stack(locate(options.reference), options.max_megapixels) if options.reference else None
+        stack = Stack(picture, resumed, options.data_range, clean, job.name)
+        picture, remarks = stack.picture, list(picture.remarks)
+        remarks += require_fit(job.output, picture, 1 if settings.simulate else settings.factor)
+        require(not options.save_kernel or stack.channels == 1, "--save-kernel writes one kernel, and it has channels")
+        if picture.is_counts and stack.white != 1:
+            print(f"{job.source}: white is taken to be --data-range {stack.white:.6g}")
 
+        dtype, white = depth_for(job.output, picture, stack.white)
+        files = {"degraded": job.degraded} if settings.simulate else {}
+        files["image"] = job.output
+        stack.outputs = {name: Output(picture, dtype, white) for name in files}
+        resumer.attach(stack)
+        engine = self._engine if resumed.weights == settings.weights else Engine(resumed)
+        stack.restore(lambda request, own: self._restore(engine, request, resumer, stack, settings=own))
 
-class _Saver(Observer):
-    """Writes a job's pictures. The scores of its `outcome` include the rounding and compression of the file."""
-
-    outcome: report.Outcome
-
-    def __init__(self, job: Job, original: Picture, white: float, kernel_file: str | None) -> None:
-        self._job, self._original, self._white, self._kernel_file = job, original, white, kernel_file
-
-    def on_run_end(self, run: Run, result: Result[Tensor]) -> None:
-        job = self._job
-        if result.degraded is not None:
-            write_picture(job.degraded, result.degraded.cpu().numpy(), self._original, self._white)
-        white = write_picture(job.output, result.image.cpu().numpy(), self._original, self._white)
-        if self._kernel_file:
-            blur = run.plan.degradation.blur
-            write_matrix(Path(self._kernel_file), blur.kernel, blur.error)
+        for name, file in files.items():
+            write_picture(file, stack.outputs[name].picture)
+        if options.save_kernel:
+            write_matrix(Path(options.save_kernel), stack.blur.kernel, stack.blur.error)
         job.saved_state.unlink(missing_ok=True)
-        if run.reference is not None:
-            saved = torch.from_numpy(read_picture(job.output, float("inf")).floats(white))
-            result = result.scoring(saved[: len(result.image)], run.reference)
-        self.outcome = report.restored(job.source, job.output, run.plan, result)
+        saved = stack.outputs["image"].picture
+        if len(stack.parts) == 1 and (clean or settings.simulate):  # the scores include the file's compression
+            saved = read_stack(job.output, float("inf"))
+        return report.restored(job.source, job.output, stack.result(saved, white), remarks)

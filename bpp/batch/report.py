@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from bpp._files import atomic
 
-if TYPE_CHECKING:  # these import torch
-    from bpp.restoration.plan import Plan
+if TYPE_CHECKING:  # this imports torch
     from bpp.restoration.result import Result
 
 REPORT_VERSION = 1
@@ -44,19 +43,27 @@ def failed(source: str, error: str) -> Outcome:
     return Outcome(source, error, f"failed: {error}", {**entry, "status": "failed"})
 
 
-def restored(source: str, output: Path, plan: "Plan", result: "Result[Any]") -> Outcome:
-    parts = [
-        f"{result.sweeps} sweeps ({result.status})",
-        "{}x{} blocks".format(*plan.layout.blocks),
-        f"{result.seconds:.1f} s",
-    ]
+def restored(source: str, output: Path, result: "Result[Any]", remarks: list[str]) -> Outcome:
+    """`remarks` are those on the files; the estimates' are in the result."""
+    settings = result.settings
+    parts = [f"{settings['planes']} planes ({settings['axes']})"] if "planes" in settings else []
+    parts += [f"{result.sweeps} sweeps ({result.status})", "{}x{} blocks".format(*settings["blocks"])]
+    parts += [f"{result.seconds:.1f} s"]
     parts += [] if result.psnr is None else [f"PSNR {result.psnr:.2f} dB"]
     parts += [] if result.ssim is None else [f"SSIM {result.ssim:.3f}"]
-    estimates = plan.estimates()
-    summary = f"{source} -> {output}: {', '.join(parts)}" + (f"; estimated {estimates}" if estimates else "")
-    summary += "".join(f"\n  {source}: {remark}" for remark in plan.degradation.remarks)
-    entry = {"input": source, "output": str(output), "error": None}
-    return Outcome(source, None, summary, entry | {key: getattr(result, key) for key in _FROM_RESULT})
+    summary, lines = f"{source} -> {output}: {', '.join(parts)}", list(remarks)
+    channels = settings.get("channels", [settings])
+    for number, channel in enumerate(channels):
+        options = " ".join(f"--{name.replace('_', '-')} {channel[name]}" for name in channel["estimated"])
+        estimates = [f"estimated {options}"] if options else []
+        if len(channels) == 1:
+            summary, lines = "; ".join([summary, *estimates]), lines + channel["remarks"]
+        else:
+            lines += [f"channel {number}: {line}" for line in (*estimates, *channel["remarks"])]
+    summary += "".join(f"\n  {source}: {line}" for line in lines)
+    entry: Entry = {"input": source, "output": str(output), "error": None}
+    entry |= {key: getattr(result, key) for key in _FROM_RESULT} | {"settings": {**settings, "remarks": lines}}
+    return Outcome(source, None, summary, entry)
 
 
 def write_report(path: Path, entries: list[Entry], skipped_outputs: list[Path]) -> None:

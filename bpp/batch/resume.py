@@ -4,24 +4,30 @@ import json
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import astuple, replace
+from dataclasses import asdict, astuple, replace
 from pathlib import Path
 from typing import Any
 
 import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
+from torch import Tensor
 
 from bpp._errors import InputError, first_line, require
 from bpp._files import atomic
 from bpp._interrupt import Interrupt
-from bpp.problem.kernels import Blur
+from bpp.images.picture import Picture
+from bpp.problem.kernels import Blur, is_named
+from bpp.problem.noise.poisson import Counts
+from bpp.problem.units import Units
 from bpp.restoration.engine import Observer
+from bpp.restoration.result import Result
 from bpp.restoration.run import Run
 from bpp.restoration.settings import Settings
+from bpp.restoration.stack import Finished, Shared, Stack
 from bpp.solver.progress import Step
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 _AGAIN = "; use --overwrite without --resume to start again"
 
@@ -32,23 +38,43 @@ class Resumer(Observer):
     def __init__(self, path: Path, resume: bool, interrupt: Interrupt) -> None:
         self._path, self._resume, self._interrupt = path, resume and path.exists(), interrupt
 
-    def settings_for(self, settings: Settings) -> Settings:
-        """With the saved weights and estimates in place of today's, which may have changed since."""
+    def inputs_for(self, picture: Picture, settings: Settings) -> tuple[Picture, Settings]:
+        """As the release that saved the state understood them."""
         if not self._resume:
-            return settings
+            return picture, settings
         with self._opened() as (file, identity):
-            weights, level, kernel = identity["weights"], identity["noise_level"], identity["kernel"]
-            if file.metadata()["format_version"] == "3":
-                kernel = Blur(kernel, file.get_tensor("kernel").numpy(), float(file.metadata()["kernel_error"]))
-            elif settings.noise == "auto":  # hot pixels and overlays were part of the picture
-                settings = replace(settings, noise="gaussian")
-        if settings.estimates_blur:
-            settings = replace(settings, kernel=kernel)
+            weights, version = identity["weights"], int(file.metadata()["format_version"])
         if (settings.weights, weights) == ("bundled", "bundled-v1"):
             settings = replace(settings, weights=weights)
-        if not (settings.simulate or isinstance(settings.noise_level, float)):
-            settings = replace(settings, noise_level=level)
-        return settings
+        if version < 3 and settings.noise == "auto":  # hot pixels and overlays were part of the picture
+            settings = replace(settings, noise="gaussian")
+        if version < 4:  # a second or fourth band was alpha, and nothing was missing
+            picture = picture.with_axes(picture.axes) if "S" in picture.axes else picture
+            picture, settings = replace(picture, no_data=None, alpha_hides=False), replace(settings, nonnegative=False)
+        return picture, settings
+
+    def attach(self, stack: Stack) -> None:
+        """Give it the finished planes, and the saved estimates in place of today's, which may have changed since."""
+        self._stack = stack
+        if not self._resume:
+            return
+        with self._opened() as (file, identity):
+            metadata, name = file.metadata(), identity["kernel"]
+            blur = Blur.named(name) if is_named(name) else None
+            if "kernel_error" in metadata:
+                blur = Blur(name, file.get_tensor("kernel").numpy(), float(metadata["kernel_error"]))
+            units = json.loads(metadata.get("units", "{}"))
+            counts = Counts(**units["counts"]) if units.get("counts") else None
+            stack.shared = Shared(Units(**{**units, "counts": counts}), blur, identity["noise_level"])
+            stack.finished = [
+                Finished(**{**values, "history": [Step(**step) for step in values["history"]]})
+                for values in json.loads(metadata.get("finished", "[]"))
+            ]
+            if stack.finished:
+                require(metadata["stack"] == _checksum(stack), f"{self._path} was made with another picture{_AGAIN}")
+                for name, output in stack.outputs.items():
+                    keys = (key for key in file.keys() if key.startswith(f"{name}/"))  # noqa: SIM118
+                    output.earlier = {key.partition("/")[2]: file.get_tensor(key).numpy() for key in keys}
 
     def on_run_start(self, run: Run) -> None:
         if not self._resume:
@@ -58,8 +84,12 @@ class Resumer(Observer):
             changed = [f"{key} (was {value})" for key, value in saved.items() if now.get(key) != value]
             require(not changed, f"{self._path} was made with another {', '.join(changed)}{_AGAIN}")
             history = [Step(*values) for values in json.loads(metadata["history"])]
-            run.method.resume({key: file.get_tensor(key) for key in set(file.keys()) - {"kernel"}}, history)
+            keys = [key for key in set(file.keys()) - {"kernel"} if "/" not in key]
+            run.method.resume({key: file.get_tensor(key) for key in keys}, history)
             run.seconds = float(metadata["seconds"])
+
+    def on_run_end(self, run: Run, result: Result[Tensor]) -> None:
+        self._resume = False  # the later planes start afresh
 
     @contextmanager
     def _opened(self) -> Iterator[tuple[Any, dict[str, Any]]]:
@@ -68,7 +98,9 @@ class Resumer(Observer):
             with safe_open(self._path, "pt") as file:
                 metadata = file.metadata() or {}
                 version = metadata["format_version"]
-                require(version in ("1", "2", "3"), f"{self._path} has format version {version}; upgrade block-phila")
+                require(
+                    version in ("1", "2", "3", "4"), f"{self._path} has format version {version}; upgrade block-phila"
+                )
                 identity = json.loads(metadata["identity"])
                 if version == "1" and identity["weights"] == "bundled":
                     identity["weights"] = "bundled-v1"
@@ -79,7 +111,7 @@ class Resumer(Observer):
     def on_run_step(self, run: Run, step: Step) -> None:
         if not self._interrupt.requested:
             return
-        blur = run.plan.degradation.blur
+        blur, stack = run.plan.degradation.blur, self._stack
         tensors = {**run.method.snapshot(), "kernel": torch.from_numpy(blur.kernel)}
         metadata = {
             "format_version": str(FORMAT_VERSION),
@@ -87,10 +119,26 @@ class Resumer(Observer):
             "history": json.dumps([astuple(step) for step in run.method.history]),
             "seconds": str(run.seconds),
             "kernel_error": str(blur.error),
+            "units": json.dumps(asdict(run.plan.degradation.units)),
         }
+        if stack.finished:
+            metadata |= {"finished": json.dumps([asdict(plane) for plane in stack.finished]), "stack": _checksum(stack)}
+            for name, output in stack.outputs.items():
+                tensors |= {f"{name}/{key}": torch.from_numpy(array) for key, array in output.filled().items()}
         with atomic(self._path) as scratch:
             save_file({key: value.cpu().contiguous() for key, value in tensors.items()}, scratch, metadata)
-        raise InputError(f"interrupted after {step.iteration} block updates; run the same command with --resume")
+        planes = f"{len(stack.finished)} of {len(stack.parts)} planes and " * (len(stack.parts) > 1)
+        raise InputError(
+            f"interrupted after {planes}{step.iteration} block updates; run the same command with --resume"
+        )
+
+
+def _checksum(stack: Stack) -> str:
+    """Of all its planes, their order, and the type that they are written in."""
+    checksum = zlib.crc32(f"{stack.parts} {stack.outputs['image'].dtype}".encode())
+    for part in stack.parts:
+        checksum = zlib.crc32(stack.picture.plane(part.place, part.bands).pixels.tobytes(), checksum)
+    return str(checksum)
 
 
 def _identity(run: Run) -> dict[str, Any]:

@@ -48,6 +48,7 @@ _GROUPS: dict[str, list[tuple[str, str, str]]] = {
         ("save_kernel", "FILE", "write the kernel that was used, as .npy or .csv, for --kernel to read"),
         ("data_range", "X", "the value that stands for white (default: from the file's type)"),
         ("max_megapixels", "X", f"refuse larger pictures before decoding them (default: {MAX_MEGAPIXELS:g})"),
+        ("axes", "AXES", "those of a stack whose file does not name them, such as ZCYX; C is channels"),
         ("config", "FILE", "YAML with the same keys; flags win"),
     ],
     "what happened to the picture": [
@@ -56,18 +57,26 @@ _GROUPS: dict[str, list[tuple[str, str, str]]] = {
             "kernel",
             "KERNEL",
             "auto, shake, shake:SIZE, gaussian:STD, gaussian:STD1,STD2,DEGREES, disk:RADIUS, motion:LENGTH,DEGREES, "
-            "box:SIZE, bicubic, FILE or FILE.mat:INDEX "
+            "box:SIZE, bicubic, FILE or FILE.mat:INDEX; or one for each channel, parted by spaces "
             "(default: auto for deblur, bicubic for sr, gaussian:1.6 with --simulate)",
         ),
         ("scale", "N", "super-resolution factor (default: 2)"),
-        ("mask", "FILE", "for inpaint: white is missing"),
+        ("mask", "FILE", "for inpaint: white is missing (default: only what the picture marks as missing)"),
         ("boundary", "KIND", "open (default): the scene goes on outside the frame; or circular, the paper's"),
-        ("noise", "KIND", f"auto (default), which also knows a camera's noise and hot pixels; or {', '.join(MODELS)}"),
+        (
+            "noise",
+            "KIND",
+            f"auto (default), which also knows a camera's noise, photon noise and hot pixels; or {', '.join(MODELS)}",
+        ),
         (
             "noise_level",
             "LEVEL",
             "a share of full range: 0.03, 7.65/255 or auto (default; with --simulate 0.03, Cauchy 0.01)",
         ),
+        ("gain", "X", "for poisson: what one photon adds to a value in the file (default: estimated)"),
+        ("offset", "X", "for poisson: the file's value for no light (default: estimated)"),
+        ("read_noise", "X", "for poisson: the deviation with no light, in the file's values (default: estimated)"),
+        ("nonnegative", "BOOL", "nothing is darker than 0, or the offset (default: true for photon noise)"),
         (
             "clipped",
             "BOOL",
@@ -120,6 +129,7 @@ _GROUPS: dict[str, list[tuple[str, str, str]]] = {
         ("max_backtracks", "N", "give up on a block after this many (default: 30)"),
     ],
 }
+_LISTS = ("image", "kernel")
 _PLACEHOLDERS = {name: placeholder for options in _GROUPS.values() for name, placeholder, _ in options}
 
 
@@ -156,7 +166,7 @@ def _parser() -> ArgumentParser:
         group = parser.add_argument_group(title)
         for name, placeholder, text in options:
             counts: dict[str, Any] = {"nargs": "?", "const": "true"} if placeholder == "BOOL" else {}
-            counts = {"nargs": "+"} if name == "image" else counts
+            counts = {"nargs": "+"} if name in _LISTS else counts
             group.add_argument("--" + name.replace("_", "-"), dest=name, metavar=placeholder, help=text, **counts)
     return parser
 
@@ -178,10 +188,10 @@ def _read_config(name: str) -> dict[str, Any]:
         require(option in known, f"{path}: unknown key {key}{hint}")
         if option == "blocks" and isinstance(value, list):
             value = "x".join(map(str, value))
-        parts = value if option == "image" and isinstance(value, list) else [value]
+        parts = value if option in _LISTS and isinstance(value, list) else [value]
         require(all(isinstance(part, str) for part in parts), f"{path}: {key} must be a single value")
         if value not in ("", "~", "null"):
-            values[option] = parts if option == "image" else value
+            values[option] = parts if option in _LISTS else value
     return values
 
 

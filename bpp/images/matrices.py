@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from bpp._errors import InputError, first_line, require
 from bpp._files import atomic, read_text
 from bpp.images.formats import recognise
-from bpp.images.read import read_picture
+from bpp.images.read import read_stack
 from bpp.images.sources import looks_like_picture
 
 EXACT_ENDINGS = (".npy", ".csv")
@@ -77,7 +77,8 @@ def _read_all(path: Path) -> list[NDArray[Any]]:
 
         return [matrix for key, value in loadmat(path).items() if not key.startswith("__") for matrix in _unpack(value)]
     if looks_like_picture(path):
-        return [read_picture(path).pixels.mean(axis=2)]
+        picture = read_stack(path)
+        return [picture.pixels.mean(axis=-1) if picture.is_plain and "SYX" not in picture.axes else picture.stored()]
     return [_parse(read_text(path), path)]
 
 

@@ -1,7 +1,8 @@
 """A picture as its file held it, and the way to and from floats on a scale of 0 to 1."""
 
+import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,9 +14,28 @@ MAX_MEGAPIXELS = 400.0
 """Larger pictures are refused from their header, unless the user raises the limit."""
 
 
+class Header(NamedTuple):
+    """What only the format named can carry over. A picture that has one holds measurements, whose units matter."""
+
+    format: str
+    holds: str = ""
+    """In words, for the line that says when it is lost."""
+    content: Any = None
+
+
+class Grid(NamedTuple):
+    """The centre of the file's pixel i lies at `zoom` × i + `shift` in the picture, in rows and in columns."""
+
+    zoom: float = 1.0
+    shift: tuple[float, float] = (0.0, 0.0)
+
+
 @dataclass(frozen=True)
 class Picture:
-    """`pixels` is H×W×1 or H×W×3, upright, in the file's own type; `alpha` is H×W in that type."""
+    """`pixels` is …×H×W×S, upright, in the file's own type; `alpha` is …×H×W in that type.
+
+    S is 1 for grey and 3 for colour, and else counts bands. Any axes before H make it a stack.
+    """
 
     pixels: NDArray[Any]
     alpha: NDArray[Any] | None = None
@@ -24,78 +44,169 @@ class Picture:
     dpi: tuple[float, float] | None = None
     compression_noise: float = 0.0
     """The error that lossy compression left in the low frequencies, as a share of full range."""
+    axes: str = "YXS"
+    """In the file's order: rows Y, columns X, samples S, channels C, and any other letters for planes and times."""
+    no_data: float | None = None
+    alpha_hides: bool = True
+    """Whether the colour of a transparent pixel counts as missing."""
+    header: Header | None = None
+    grid: Grid = Grid()  # noqa: RUF009
+    remarks: tuple[str, ...] = ()
+    """What the file holds that is not restored or not carried over."""
 
     @property
     def is_float(self) -> bool:
         return self.pixels.dtype.kind == "f"
+
+    @property
+    def is_counts(self) -> bool:
+        """Floats and wide integers have no white of their own."""
+        return self.is_float or self.pixels.itemsize > 2
+
+    @property
+    def planes(self) -> tuple[int, ...]:
+        return self.pixels.shape[:-3]
+
+    @property
+    def plane_axes(self) -> str:
+        return "".join(axis for axis in self.axes if axis not in "YXS")
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is one plane, grey or colour."""
+        return math.prod(self.planes) == 1 and self.pixels.shape[-1] in (1, 3)
+
+    def plane(self, index: tuple[int, ...], bands: slice = slice(None)) -> "Picture":
+        alpha = None if self.alpha is None else self.alpha[index]
+        return replace(self, pixels=self.pixels[index][..., bands], alpha=alpha, axes="YXS")
 
     def data_range(self) -> float:
         """The value that stands for white: the type's maximum, or 1 for floats.
 
         Floats far from 0 to 1, such as detector counts, give their 99.99th percentile of magnitude.
         """
-        if not self.is_float:
+        if not self.is_counts:
             return float(np.iinfo(self.pixels.dtype).max)
         step = max(1, int((self.pixels.size / 4e6) ** 0.5))
-        magnitude = np.abs(self.pixels[::step, ::step])
+        values = self.pixels[..., ::step, ::step, :]
+        values = values[~self._lacks(values)].astype(np.float32)
         # The 95th percentile decides, so that a few outliers (Cauchy noise) don't rescale a picture.
-        bulk, top = np.quantile(magnitude, [0.95, 0.9999])
-        return float(top) if bulk > 2 or (top > 4 and np.mean(self.pixels[::step, ::step] < -2) == 0) else 1.0
+        bulk, top = np.quantile(np.abs(values), [0.95, 0.9999]) if values.size else (0, 0)
+        return float(top) if bulk > 2 or (top > 4 and values.min() >= -2) else 1.0
 
     def array(self) -> NDArray[Any]:
-        """H×W×C, with alpha as the last channel."""
-        return self.pixels if self.alpha is None else np.dstack([self.pixels, self.alpha])
+        """…×H×W×S, with alpha as the last sample."""
+        return self.pixels if self.alpha is None else np.concatenate([self.pixels, self.alpha[..., None]], axis=-1)
 
     def squeezed(self) -> NDArray[Any]:
-        """`array`, but H×W if there is one channel."""
-        array = self.array()
+        """The `array` of a single plane, as H×W if there is one sample."""
+        array = self.array().reshape(*self.pixels.shape[-3:-1], -1)
         return array[..., 0] if array.shape[2] == 1 else array
 
-    def reference_floats(self, scored: "Picture", data_range: float) -> NDArray[np.float32]:
-        """`floats` of a clean picture. If it is of the same type as the one it scores, they share their white."""
-        return self.floats(data_range if self.pixels.dtype == scored.pixels.dtype else self.data_range())
+    def stored(self) -> NDArray[Any]:
+        """`array`, along `axes`."""
+        array = self.array() if "S" in self.axes else self.array()[..., 0]
+        return array.transpose(np.argsort(_order(self.axes)))
 
-    def floats(self, data_range: float) -> NDArray[np.float32]:
-        """C×H×W, with white at 1."""
-        values = np.array(self.pixels.transpose(2, 0, 1), dtype=np.float32, order="C")
+    def floats(self, data_range: float, dtype: Any = np.float32) -> NDArray[Any]:
+        """A plane as C×H×W, with white at 1."""
+        values = np.array(self.pixels.transpose(2, 0, 1), dtype=dtype, order="C")
         values /= data_range
         return values
 
-    def with_floats(self, values: NDArray[np.float32], data_range: float, dtype: Any) -> "Picture":
-        """This picture with new C×H×W content of type `dtype`. Alpha and resolution follow a change of size."""
+    def marked_floats(self, data_range: float) -> NDArray[Any]:
+        """`floats` that lose no precision, with NaN where there are no data or the pixel is transparent."""
+        with np.errstate(over="ignore"):  # the no-data value is often the type's least
+            values = self.floats(data_range, np.result_type(self.pixels.dtype, np.float32))
+        if self.is_float or self.no_data is not None:
+            values[self._lacks(self.pixels).transpose(2, 0, 1)] = np.nan
+        if self.alpha is not None and self.alpha_hides:
+            values[:, self.alpha == 0] = np.nan
+        return values
+
+    def reference_floats(self, scored: "Picture", data_range: float) -> NDArray[np.float32]:
+        """`floats` of a clean plane. If it is of the same type as the one it scores, they share their white.
+
+        So do floats on the scale of the integers that they score, such as the mean of many frames.
+        """
+        own = self.data_range()
+        shared = self.pixels.dtype == scored.pixels.dtype or (self.is_counts and own != 1)
+        return self.floats(data_range if shared else own)
+
+    def with_floats(self, values: NDArray[Any], data_range: float, dtype: Any) -> "Picture":
+        """This plane with new C×H×W content of type `dtype`. Alpha and resolution follow a change of size.
+
+        Where `values` is NaN, the pixel stays what it was, as far as `dtype` can say that.
+        """
         pixels = _from_floats(values.transpose(1, 2, 0), data_range, dtype)
         height, width = pixels.shape[:2]
+        no_data = self.no_data if pixels.dtype == self.pixels.dtype else None
+        if no_data is not None and not self.is_float:  # a real value must not pass for a missing one
+            pixels[pixels == no_data] = no_data + (1 if no_data < np.iinfo(pixels.dtype).max else -1)
+        if np.isnan(values.sum()):
+            bands, rows, columns = np.nonzero(np.isnan(values))
+            old = self.pixels[rows * len(self.pixels) // height, columns * self.pixels.shape[1] // width, bands]
+            if pixels.dtype != old.dtype:
+                shares = np.where(self._lacks(old), np.nan, old) / (1.0 if self.is_float else self.data_range())
+                old = _from_floats(shares, data_range, dtype)
+            pixels[rows, columns, bands] = old
         alpha = self.alpha
         if alpha is not None:
             opacity = alpha.astype(np.float32) / (1.0 if self.is_float else np.iinfo(alpha.dtype).max)
             opacity = np.asarray(Image.fromarray(opacity).resize((width, height), Image.Resampling.BILINEAR))
             alpha = _from_floats(opacity, 1.0 if pixels.dtype.kind == "f" else np.iinfo(dtype).max, dtype)
         zoom = width / self.pixels.shape[1]
-        return replace(self, pixels=pixels, alpha=alpha, dpi=self.dpi and (self.dpi[0] * zoom, self.dpi[1] * zoom))
+        dpi = self.dpi and (self.dpi[0] * zoom, self.dpi[1] * zoom)
+        return replace(self, pixels=pixels, alpha=alpha, dpi=dpi, no_data=no_data)
+
+    def with_axes(self, axes: str) -> "Picture":
+        """The same values, with the user's names for their axes."""
+        stored = self.stored()
+        if stored.ndim != len(axes):  # axes of length 1 need no name
+            stored = stored.squeeze()
+        require(stored.ndim == len(axes), f"axes {axes} do not fit its shape, {'×'.join(map(str, stored.shape))}")
+        named = from_array(stored, axes, exact=True)
+        return replace(self, pixels=named.pixels, alpha=named.alpha, axes=axes)
+
+    def _lacks(self, values: NDArray[Any]) -> NDArray[np.bool_]:
+        return ~np.isfinite(values) | (values == self.no_data if self.no_data is not None else False)
 
 
-def from_array(array: NDArray[Any]) -> Picture:
-    """An H×W or H×W×C array as a picture. A second or fourth channel is alpha."""
-    require(array.ndim in (2, 3) and array.size, f"its array has the shape {array.shape}, not H×W or H×W×C")
-    array = array[..., None] if array.ndim == 2 else array
+def from_array(array: NDArray[Any], axes: str | None = None, alpha: bool = True, exact: bool = False) -> Picture:
+    """An array as a picture, without a copy. A second or fourth sample is `alpha`, or else a band.
+
+    Wide types become float32, unless the type must stay `exact` or that would cost the picture its contrast.
+    """
+    axes = axes or guess_axes(array.shape)
+    require(array.size, f"its array has the shape {array.shape}, so no pixels")
     require(array.dtype.kind in "buif", f"its values are of type {array.dtype}, not real numbers")
-    require(
-        1 <= array.shape[2] <= 4,
-        f"it has {array.shape[2]} channels; only grey and RGB, with or without alpha, are restored",
-    )
     if array.dtype.kind == "b":
         array = array.astype(np.uint8) * 255
-    elif array.dtype.kind == "f" or array.dtype.itemsize > 2:  # wide integers are counts, with no white of their own
-        array = array.astype(np.float32, copy=False)
-        require(np.isfinite(array).all(), "it holds NaN or infinity")
-    array = array.astype(array.dtype.newbyteorder("="), copy=False)
-    if array.shape[2] in (2, 4):
-        return Picture(array[..., :-1], array[..., -1])
-    return Picture(array)
+    elif not exact and (array.dtype.kind == "f" or array.dtype.itemsize > 2):
+        low, high = (float(extreme.reduce(array, axis=None)) for extreme in (np.fmin, np.fmax))
+        faint = array.dtype.itemsize > 4 and 0 < high - low < 1e-3 * abs(high)
+        array = array.astype(np.float64 if faint else np.float32, copy=False)
+    array = array.astype(array.dtype.newbyteorder("="), copy=False).transpose(_order(axes))
+    array = array if "S" in axes else array[..., None]
+    if alpha and array.shape[-1] in (2, 4):
+        return Picture(array[..., :-1], array[..., -1], axes=axes)
+    return Picture(array, axes=axes)
 
 
-def _from_floats(values: NDArray[np.float32], data_range: float, dtype: Any) -> NDArray[Any]:
-    scaled = np.multiply(values, data_range, dtype=np.float32, order="C")
+def guess_axes(shape: tuple[int, ...]) -> str:
+    """A last axis that is short holds samples. Those before the rows are in ImageJ's order."""
+    require(2 <= len(shape) <= 5, f"its array has the shape {shape}, not H×W, H×W×C or a stack of those")
+    samples = len(shape) > 2 and (shape[-1] <= 4 or shape[-1] < min(shape[-3:-1]))
+    return ("", "Z", "ZC", "TZC")[len(shape) - 2 - samples] + "YX" + "S" * samples
+
+
+def _order(axes: str) -> list[int]:
+    return sorted(range(len(axes)), key=lambda place: "YXS".find(axes[place]))
+
+
+def _from_floats(values: NDArray[Any], data_range: float, dtype: Any) -> NDArray[Any]:
+    scaled = np.multiply(values, data_range, dtype=np.result_type(dtype, np.float32), order="C")
     if np.dtype(dtype).kind != "f":
         np.clip(np.rint(scaled, out=scaled), np.iinfo(dtype).min, np.iinfo(dtype).max, out=scaled)
+        np.nan_to_num(scaled, copy=False)
     return scaled.astype(dtype, copy=False)

@@ -1,10 +1,12 @@
 """Reading a picture by its content, at its own depth, upright."""
 
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 from PIL import Image, UnidentifiedImageError
 
 from bpp._errors import InputError, first_line, require
@@ -13,6 +15,16 @@ from bpp.images.picture import MAX_MEGAPIXELS, Picture
 
 
 def read_picture(path: Path, max_megapixels: float = MAX_MEGAPIXELS) -> Picture:
+    """`read_stack`, for uses that need one plane, grey or colour, with every pixel."""
+    picture = read_stack(path, max_megapixels)
+    pages, bands = math.prod(picture.planes), picture.pixels.shape[-1]
+    require(pages == 1, f"{path}: it has {pages} pages, where one is needed")
+    require(picture.is_plain, f"{path}: it has {bands} channels, where grey or RGB is needed")
+    require(not picture.is_float or np.isfinite(picture.pixels).all(), f"{path}: it holds NaN or infinity")
+    return picture.plane((0,) * len(picture.planes))
+
+
+def read_stack(path: Path, max_megapixels: float = MAX_MEGAPIXELS) -> Picture:
     """Read a file, or raise an `InputError` that names it."""
     read_shape(path, max_megapixels)
     with _reading(path) as codec:
@@ -20,15 +32,17 @@ def read_picture(path: Path, max_megapixels: float = MAX_MEGAPIXELS) -> Picture:
 
 
 def read_shape(path: Path, max_megapixels: float = MAX_MEGAPIXELS) -> tuple[int, int, int]:
-    """Colour channels, height and width as stored, from the header alone."""
+    """Colour channels, height and width of one plane as stored, from the header alone."""
     with _reading(path) as codec:
-        height, width, bands = codec.shape(path)
+        height, width, bands, *planes = codec.shape(path)
         require(height and width, "it has no pixels")
+        count = math.prod(planes) * (bands if bands > 4 else 1)
+        claimed = f"{count} planes of " * (count > 1) + f"{width}×{height}"
         require(
-            height * width <= max_megapixels * 1e6,
-            f"its header claims {width}×{height}, over the limit of {max_megapixels:g} megapixels (--max-megapixels)",
+            count * height * width <= max_megapixels * 1e6,
+            f"its header claims {claimed}, over the limit of {max_megapixels:g} megapixels (--max-megapixels)",
         )
-        return (1 if bands <= 2 else 3), height, width
+        return (3 if bands in (3, 4) else 1), height, width
 
 
 @contextmanager

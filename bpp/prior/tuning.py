@@ -16,8 +16,8 @@ class Difficulty:
     """What the defaults depend on. `lost` is the share of frequencies that the operator all but removes."""
 
     task: str
-    least_squares: bool
-    """If not, the data term is a negative log-likelihood, such as Cauchy's, and has no prox."""
+    has_prox: bool
+    """If not, the data term is a negative log-likelihood, such as Cauchy's."""
     noise_level: float
     lost: float
 
@@ -50,7 +50,7 @@ def defaults_for(tuning: str, difficulty: Difficulty, learned: Mapping[str, Lear
     """The rules named `tuning`, corrected by what was learned for this task under Gaussian noise."""
     require(tuning in _TUNINGS, f"the weights ask for the defaults {tuning!r}; upgrade block-phila to use them")
     rules = _TUNINGS[tuning](difficulty)
-    if not learned or difficulty.task not in learned or not difficulty.least_squares:
+    if not learned or difficulty.task not in learned or not difficulty.has_prox:
         return rules
     entry = learned[difficulty.task]
     sigma, rho, steplength, prox, variation, inertia = (entry.factor(name, difficulty.features) for name in FACTORS)
@@ -69,7 +69,7 @@ def defaults_for(tuning: str, difficulty: Difficulty, learned: Mapping[str, Lear
 def _paper(case: Difficulty) -> Defaults:
     """The paper's values at its noise level of 0.03, continued so that σ has a floor."""
     level = max(case.noise_level, LOWEST_NOISE)
-    if not case.least_squares:  # the paper's ϱ = 100 goes with half of the Cauchy term
+    if not case.has_prox:  # the paper's ϱ = 100 goes with half of the Cauchy term
         return Defaults(0.09, lambda sigma: 200.0, "gd-bb-i", 100, 1e-5)
     factor, rho = (2.0, 0.065) if case.task == "sr" else (1.8, 0.075)
     sigma = max(factor * level, 0.03 * _hardness(case))
@@ -79,7 +79,7 @@ def _paper(case: Difficulty) -> Defaults:
 def _compact(case: Difficulty) -> Defaults:
     """Tuned for the bundled models by `benchmarks/tune.py`."""
     level, hardness = max(case.noise_level, LOWEST_NOISE), _hardness(case)
-    if not case.least_squares:
+    if not case.has_prox:
         return Defaults(0.03 * hardness + 1.5 * level, lambda sigma: 0.25 / sigma**2, "gd-c-i", 40, 1e-5)
     floor = 0.02 if case.task in ("sr", "inpaint") else 0.03
     sigma = level + hardness * (floor + (1.1 if case.task == "sr" else 0.8) * level - level)

@@ -1,6 +1,7 @@
 """The data term 𝒟(x) = Σ loss(Ax, b), and its prox on one block."""
 
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,18 +12,28 @@ from bpp.problem.noise.model import Noise
 from bpp.problem.operator import Operator, Window
 
 _MOST_PROX_STEPS = 500
+_PROJECTED_STEPS = 7
+"""So many projected gradient steps do the work of one preconditioned conjugate one."""
 
 
 class DataTerm:
     """It keeps the prediction Ax, so a block's questions touch only the kernel's reach.
 
     `clipped` is 1 where the measurement was clipped at white and −1 at black. There the truth may lie
-    beyond the measurement, so only a prediction on the other side counts.
+    beyond the measurement, so only a prediction on the other side counts. `floor` covers the canvas, and adds the
+    constraint x ≥ floor, which the start must meet.
     """
 
-    def __init__(self, operator: Operator, measured: Tensor, noise: Noise, clipped: Tensor | None = None) -> None:
+    def __init__(
+        self,
+        operator: Operator,
+        measured: Tensor,
+        noise: Noise,
+        clipped: Tensor | None = None,
+        floor: Tensor | None = None,
+    ) -> None:
         self.operator, self.noise = operator, noise
-        self._measured, self._clipped = measured, clipped
+        self._measured, self._clipped, self._floor = measured, clipped, floor
         self._prediction = measured.new_empty(0)
 
     def start(self, x: Tensor, blocks: list[Region]) -> float:
@@ -37,8 +48,13 @@ class DataTerm:
         return value
 
     def at(self, x: Tensor, block: Region) -> "LocalData":
-        kind = LocalSquares if self.noise.least_squares else LocalData
-        return kind(self.operator.window(block, x), self.noise, self._prediction, self._measured, self._clipped)
+        parts = self.operator.window(block, x), self.noise, self._prediction, self._measured, self._clipped
+        if self._floor is None and self.noise.least_squares:
+            return LocalSquares(*parts)
+        if self._floor is None and not self.noise.has_prox:
+            return LocalData(*parts)
+        lowest = None if self._floor is None else (self._floor[:, *block] - x[:, *block]).clamp_(max=0)
+        return LocalBounded(*parts, x=x[:, *block], lowest=lowest, norm=self.operator.norm)
 
     def squares_at(self, x: Tensor, block: Region) -> "LocalSquares":
         """`at`, for callers that need the prox."""
@@ -124,6 +140,51 @@ class LocalSquares(LocalData):
                 model = 0.5 * dot(linear + pull, step) + self._change(image)
                 dual = model - 0.5 * dot(gradient, gradient / curvature)
                 if model <= 2 * dual / (2 + tau):
+                    break
+        self._known = step, image
+        return step
+
+
+class LocalBounded(LocalData):
+    """A term whose steps must be at least `lowest`, or whose loss is not a square. `norm` is that of A."""
+
+    def __init__(self, *parts: Any, x: Tensor, lowest: Tensor | None, norm: float) -> None:
+        super().__init__(*parts)
+        self._x, self._lowest, self._norm = x, lowest, norm
+
+    def project(self, step: Tensor) -> Tensor:
+        return step if self._lowest is None else step.maximum(self._lowest)
+
+    def prox(self, linear: Tensor, curvature: Tensor | float, tau: float, min_steps: int) -> Tensor:
+        """As for least squares, but for a convex loss, by accelerated projected gradients that never raise h.
+
+        Each pixel's step is scaled by the loss's weight at its own value, as in Richardson and Lucy's method.
+        h is `curvature`-strongly convex, which bounds min h from below for the stopping test.
+        """
+        step, image = torch.zeros_like(linear), torch.zeros_like(self._prediction)
+        ahead, image_ahead, model, streak, caution = step, image, 0.0, 0, self._norm**2
+
+        def slope(step: Tensor, image: Tensor) -> Tensor:
+            prediction = _counted(self._prediction + image, self._measured, self._clipped)
+            return linear + curvature * step + self.window.adjoint(self._noise.slope(prediction, self._measured))
+
+        for count in range(1, _MOST_PROX_STEPS + 1):
+            stiffness = curvature + caution * self._noise.weight(self._x + ahead)
+            trial = self.project(ahead - slope(ahead, image_ahead) / stiffness)
+            moved = self.window.apply(trial)
+            value = dot(linear + 0.5 * curvature * trial, trial) + self._change(moved)
+            if value < model:
+                momentum, streak = streak / (streak + 3), streak + 1
+                ahead, image_ahead = trial + momentum * (trial - step), moved + momentum * (moved - image)
+                step, image, model = trial, moved, value
+            elif caution > 1000 * self._norm**2:
+                break  # nothing more to gain at this precision
+            else:
+                ahead, image_ahead, streak, caution = step, image, 0, caution * (1 if streak > 1 else 4)
+            if count >= _PROJECTED_STEPS * min_steps:
+                gradient = slope(step, image)
+                best = self.project(step - gradient / curvature) - step
+                if model <= 2 * (model + dot(gradient + 0.5 * curvature * best, best)) / (2 + tau):
                     break
         self._known = step, image
         return step

@@ -13,6 +13,7 @@ from bpp._errors import InputError, require
 Kernel = NDArray[np.float64]
 
 MAX_SIDE = 255
+THREE_DIMENSIONS = "a kernel must be a matrix, and this has three dimensions; planes are restored one by one, in 2-D"
 FORMS = "gaussian:STD, gaussian:STD1,STD2,DEGREES, disk:RADIUS, motion:LENGTH,DEGREES, box:SIZE, bicubic"
 
 
@@ -24,6 +25,8 @@ class Blur:
     kernel: Kernel = field(repr=False, compare=False)
     error: float = 0.0
     """If it is an estimate: the level of noise that its inexactness is worth."""
+    remarks: tuple[str, ...] = ()
+    """What was corrected in it."""
 
     @classmethod
     def named(cls, spec: str, scale: int = 1) -> "Blur":
@@ -57,6 +60,7 @@ def normalised(values: Any) -> Kernel:
     kernel = np.asarray(values)
     require(kernel.dtype.kind in "buif", "a kernel must hold real numbers")
     kernel = np.atleast_2d(kernel.squeeze() if kernel.ndim > 2 else kernel).astype(np.float64)
+    require(kernel.ndim != 3, THREE_DIMENSIONS)
     require(kernel.ndim == 2 and kernel.size, f"a kernel must be a matrix, not of shape {kernel.shape}")
     _require_side(max(kernel.shape))
     require(np.isfinite(kernel).all(), "the kernel holds NaN or infinity")

@@ -122,6 +122,11 @@ class Operator:
             x = x.index_select(dim, index.clamp(0, axis.canvas - 1))
         return x
 
+    @property
+    def norm(self) -> float:
+        """‖A‖, for a kernel that is smooth at the scale of the subsampling."""
+        return float(np.abs(self.kernel).sum()) / self.scale
+
     def lost_share(self) -> float:
         """The share of the picture's frequencies that the blur and the subsampling all but remove."""
         power = np.abs(np.fft.fft2(self.kernel, [max(64, side) for side in self.kernel.shape])) ** 2

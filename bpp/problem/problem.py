@@ -1,6 +1,6 @@
 """A restoration problem: what was measured, how, and with what noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -16,27 +16,35 @@ from bpp.problem.start import data_prox, interpolate, median_filtered, total_var
 
 @dataclass(frozen=True)
 class Problem:
-    """b = A x + noise. `clipped` says that measurements of exactly 0 or 1 were cut off there."""
+    """b = A x + noise. `clipped` says that measurements at the `limits` were cut off there."""
 
     operator: Operator
     measured: Tensor
     noise: Noise
     clipped: bool = False
+    limits: tuple[float, float] = (0.0, 1.0)
+    floor: Tensor | None = None
+    """The least that x may be, on the canvas."""
 
     def data_term(self) -> DataTerm:
         sides = None
         if self.clipped:
-            sides = (self.measured >= 1).to(torch.int8).sub_((self.measured <= 0).to(torch.int8))
-        return DataTerm(self.operator, self.measured, self.noise, sides)
+            black, white = self.limits
+            sides = (self.measured >= white).to(torch.int8).sub_((self.measured <= black).to(torch.int8))
+        return DataTerm(self.operator, self.measured, self.noise, sides, self.floor)
 
     def start(self, rho: float, variation: float = 1.0) -> Tensor:
         """x₀: the measurements, after one prox of the data term with the steplength 1/ϱ.
 
         That is for the paper's problems. With an open border, holes or clipping, a total-variation fit replaces
-        the prox, and is given the share `variation` of the noise level. Where the loss has no prox, least
-        squares stands in.
+        the prox, and is given the share `variation` of the noise level. For any other loss, least squares
+        stands in.
         """
         operator, noise = self.operator, self.noise
+        if self.floor is not None:
+            return replace(self, floor=None).start(rho, variation).clamp_(min=self.floor)
+        if noise.has_prox and not noise.least_squares:
+            return replace(self, noise=Gaussian(noise.level)).start(rho, variation)
         if not noise.least_squares:
             stand_in = Problem(operator, without_outliers(self.measured, type(noise)), Gaussian(noise.deviation))
             return stand_in.start(rho * noise.deviation**2, variation)

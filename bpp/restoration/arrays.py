@@ -11,9 +11,9 @@ from torch import Tensor
 from bpp._errors import InputError, require
 from bpp.images.picture import Picture, from_array
 from bpp.restoration.engine import Engine
-from bpp.restoration.observation import Request
 from bpp.restoration.result import Result
 from bpp.restoration.settings import Settings
+from bpp.restoration.stack import Output, Stack
 
 Array = TypeVar("Array", NDArray[Any], Tensor)
 
@@ -28,26 +28,34 @@ def restore(
 ) -> Result[Array]:
     """Restore one picture. `options` are fields of `Settings`, and win over `settings`.
 
-    An array is H×W or H×W×C; a tensor is H×W, C×H×W or 1×C×H×W. Floats have white at 1, and integers at their
-    type's maximum. The result's `image` has the kind, layout, type and device of `image`.
+    An array is H×W or H×W×C; a tensor is H×W, C×H×W or 1×C×H×W. Either may be a stack, whose `axes` can be named.
+    The result's `image` has the kind, layout, type, units and device of `image`.
 
         result = bpp.restore(blurred, kernel="gaussian:1.6", noise_level=0.03)
     """
-    picture = _as_picture(image)
-    white = picture.data_range()
-    clean = None if reference is None else torch.from_numpy(_as_picture(reference).reference_floats(picture, white))
-    engine = Engine(replace(settings or Settings(), **options))
-    result: Result[Any] = engine.restore(Request.of(picture, white, clean), choose_device(device, image))
+    settings = replace(settings, **options) if settings else Settings(**options)
+    picture, clean = (
+        _as_picture(image, settings.axes),
+        None if reference is None else _as_picture(reference, settings.axes),
+    )
+    stack, engine, chosen = (
+        Stack(picture, settings, None, clean, "picture"),
+        Engine(settings),
+        choose_device(device, image),
+    )
+    for name in ("image", "degraded")[: 1 + settings.simulate]:
+        stack.outputs[name] = Output(picture, picture.pixels.dtype, stack.white)
+    last = stack.restore(lambda request, own: engine.restore(request, chosen, [stack], own))
 
-    def like_input(values: Tensor) -> Any:
-        output = picture.with_floats(values.cpu().numpy(), white, picture.pixels.dtype).array()
+    def like_input(output: Picture) -> Any:
         if isinstance(image, Tensor):
-            return torch.from_numpy(output).permute(2, 0, 1).reshape(*image.shape[:-2], *output.shape[:2]).to(image)
-        output = output.reshape(*output.shape[:2], *np.shape(image)[2:])
-        return output.astype(np.asarray(image).dtype) if np.asarray(image).dtype.kind == "f" else output
+            return torch.from_numpy(output.stored()).to(image)
+        dtype = np.asarray(image).dtype
+        return output.stored().astype(dtype, copy=False) if dtype.kind == "f" else output.stored()
 
-    degraded = None if result.degraded is None else like_input(result.degraded)
-    return replace(result, image=like_input(result.image), degraded=degraded)
+    pictures = {name: output.picture for name, output in stack.outputs.items()}
+    result: Result[Any] = stack.result(pictures["image"], stack.white) if len(stack.parts) > 1 else last
+    return replace(result, **{name: like_input(picture) for name, picture in pictures.items()})
 
 
 def choose_device(device: torch.device | str | None, image: Any) -> torch.device:
@@ -64,16 +72,19 @@ def choose_device(device: torch.device | str | None, image: Any) -> torch.device
         raise InputError(f"device {device} is not available") from error
 
 
-def _as_picture(image: Any) -> Picture:
+def _as_picture(image: Any, axes: str | None) -> Picture:
     if isinstance(image, Tensor):
         shape = tuple(image.shape)
         require(
-            len(shape) in (2, 3) or (len(shape) == 4 and shape[0] == 1),
-            f"a tensor must be H×W, C×H×W or 1×C×H×W, not {shape}",
+            axes or len(shape) in (2, 3) or (len(shape) == 4 and shape[0] == 1),
+            f"a tensor must be H×W, C×H×W or 1×C×H×W, not {shape}, unless its axes are given",
         )
-        image = image.detach().cpu().reshape((1, *shape)[-3:]).permute(1, 2, 0)
-        image = (image.float() if image.is_floating_point() else image).numpy()
+        axes = axes or ("ZSYX" if len(shape) < 3 or shape[-3] <= 4 else "TZYX")[-len(shape) :]
+        image = image.detach().cpu()
+        image = (image.float() if image.is_floating_point() and image.dtype != torch.float64 else image).numpy()
+    array = np.asarray(image)
     try:
-        return from_array(np.asarray(image))
+        require(not axes or len(axes) == array.ndim, f"axes {axes} do not fit its shape, {array.shape}")
+        return from_array(array, axes)
     except InputError as error:
         raise InputError(f"the picture: {error}") from error

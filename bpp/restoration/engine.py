@@ -47,13 +47,21 @@ class Engine:
         """Refuse a picture of this C×H×W shape if the host cannot hold its state. Returns the state's size."""
         settings = self.settings
         values = shape[0] * shape[1] * shape[2] * (1 if settings.simulate else settings.factor**2)
-        method = settings.method or (None if settings.noise_model.least_squares else "gd-bb")
+        method = settings.method or (None if settings.noise_model.has_prox else "gd-bb")
         state = memory.state_bytes(values, method, settings.simulate)
         memory.require_host_memory(state)
         return state
 
-    def restore(self, request: Request, device: torch.device, observers: Sequence[Observer] = ()) -> Result[Tensor]:
-        settings, shape = self.settings, tuple(request.picture.shape)
+    def restore(
+        self,
+        request: Request,
+        device: torch.device,
+        observers: Sequence[Observer] = (),
+        settings: Settings | None = None,
+    ) -> Result[Tensor]:
+        """`settings` may say otherwise than the engine's own about the picture, but not about the networks."""
+        settings, shape = settings or self.settings, tuple(request.picture.shape)
+        require(not settings.channel_settings, "a kernel for each channel needs bpp.restore or the command line")
         require(len(shape) == 3 and shape[0] in (1, 3) and min(shape), f"a picture must be 1×H×W or 3×H×W, not {shape}")
         state = self.require_memory(shape)
         network, plain = self.networks(shape[0], device)

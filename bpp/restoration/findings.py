@@ -1,10 +1,12 @@
 """Deciding what happened to a picture: what the user gave, and estimates for the rest."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
 
 from bpp._errors import require
@@ -15,33 +17,74 @@ from bpp.estimates.highlights import lamps
 from bpp.estimates.noise import estimate_noise, shows_jpeg_blocks
 from bpp.estimates.overlays import clear_part, is_drawing, overlay
 from bpp.estimates.sampling import spectrum_side
+from bpp.estimates.stars import Stars, find_stars, has_dark_sky
 from bpp.prior.tuning import LOWEST_NOISE
 from bpp.problem.kernels import Blur, Kernel
+from bpp.problem.noise.gaussian import Gaussian
+from bpp.problem.noise.model import Noise
+from bpp.problem.noise.poisson import Poisson
 from bpp.problem.problem import without_outliers
+from bpp.problem.units import Units
 from bpp.restoration.observation import Observation
 from bpp.restoration.plan import Degradation
-from bpp.restoration.settings import Settings
+from bpp.restoration.settings import BASELINES, NO_MASK, Settings
 
 _CAMERA_NOISE = "its noise was taken for a camera's, and not white; if detail is lost, try --noise gaussian"
 _TOO_SHARP = "is too sharp for the blur, like a border, a caption or lights that burnt out, and was left as it is"
+_PHOTONS = "its noise grows with the brightness, and was taken for photon noise; --noise gaussian turns that off"
+_STARS = "compact sources were given the flux that was measured round them; --nonnegative false turns that off"
 _NO_BLUR = "no blur was found that fits all of it, so it was only denoised; try --kernel shake, or a size, as in disk:3"
 
 
 def find_degradation(observation: Observation, settings: Settings) -> Degradation:
-    inquiry, estimated = _Inquiry(observation, settings), []
+    require(settings.task != "inpaint" or observation.seen is not None, NO_MASK)
+    inquiry, units = _Inquiry(observation, settings), observation.units
     blur, level = inquiry.blur() if settings.estimates_blur else settings.blur, inquiry.given_level
-    if level is None:
-        level = round(min(inquiry.level(blur), 0.5), 4)  # as it is printed, so that pasting it gives the same picture
+    estimated: list[str] = []
+    if units.counts:
+        level = units.level
+        estimated += [name for name in ("gain", "offset", "read_noise") if getattr(settings, name) is None]
+        estimated *= not settings.simulate
+    elif level is None:
+        level = _as_printed(min(inquiry.level(blur), 0.5), units) / units.span
         estimated.append("noise_level")
-    if settings.estimates_blur:
-        estimated.append("kernel")
+    estimated += ["kernel"] * settings.estimates_blur
 
     clipped = settings.clipped
     if clipped is None:  # without a blur, nothing can ring
         clipped = observation.integer and int(np.count_nonzero(blur.kernel)) > 1
-    circular, noise = settings.boundary == "circular", settings.noise_model(max(level, LOWEST_NOISE))
-    untouched, remarks = inquiry.untouched(blur, clipped), tuple(inquiry.remarks)
-    return Degradation(blur, settings.factor, circular, noise, level, clipped, tuple(estimated), remarks, untouched)
+    noise = _noise(settings, units, max(level, LOWEST_NOISE), blur)
+    nonnegative = bool(units.counts) if settings.nonnegative is None else settings.nonnegative
+    stars, untouched = inquiry.stars(blur, noise, nonnegative), inquiry.untouched(blur, clipped)
+    return Degradation(
+        blur=blur,
+        scale=settings.factor,
+        circular=settings.boundary == "circular",
+        noise=noise,
+        noise_level=level if units.counts else float(f"{level * units.span:.12g}"),
+        clipped=clipped,
+        estimated=tuple(estimated),
+        remarks=(*blur.remarks, *inquiry.remarks),
+        untouched=untouched,
+        units=units,
+        nonnegative=nonnegative,
+        stars=stars,
+    )
+
+
+def _as_printed(level: float, units: Units) -> float:
+    """On the picture's own scale, and rounded, so that pasting it gives the same picture."""
+    return round(level * units.span, 4 - min(0, math.floor(math.log10(units.span))))
+
+
+def _noise(settings: Settings, units: Units, level: float, blur: Blur) -> Noise:
+    if not units.counts:
+        return settings.noise_model(level)
+    if units.stabilised:
+        return Gaussian(level)
+    counts = units.counts.within(units.black, units.span)
+    counts = replace(counts, read_noise=math.hypot(counts.read_noise, blur.error))
+    return Poisson(math.hypot(level, blur.error), counts)
 
 
 class _Inquiry:
@@ -49,12 +92,16 @@ class _Inquiry:
 
     def __init__(self, observation: Observation, settings: Settings) -> None:
         self._observation, self._settings = observation, settings
-        self._deblurs_a_photo = settings.screens and settings.task == "deblur"
+        units = observation.units
+        self._starry = settings.screens and not (observation.integer and units.is_identity)
+        self._starry = self._starry and settings.method not in BASELINES and has_dark_sky(observation.measured)
+        self._photo = settings.screens and not (units.counts or self._starry)
+        self._deblurs_a_photo = self._photo and settings.task == "deblur" and observation.seen is None
         self._marks = overlay(observation.measured) if self._deblurs_a_photo else None
         self._picture = observation.measured[:, *(() if self._marks is None else clear_part(self._marks))]
         level = observation.simulated_level if settings.noise_level is None else settings.noise_level
-        self.given_level = level if isinstance(level, float) else None
-        self.remarks: list[str] = []
+        self.given_level = units.level if units.counts else level / units.span if isinstance(level, float) else None
+        self.remarks = [_PHOTONS] if units.counts and settings.noise == "auto" else []
         if observation.hot is not None:
             count = int(observation.hot.any(0).sum())
             self.remarks.append(f"{count} hot or dead pixels were treated as missing; --noise gaussian keeps them")
@@ -70,8 +117,11 @@ class _Inquiry:
         blur = Blur.named(NO_BLUR)
         if spectrum_side(self._picture):
             level = self._white_level(None) if self.given_level is None else self.given_level
+            picture, marks = without_outliers(picture, self._settings.noise_model), self._marks
+            if (missing := self._observation.missing) is not None:  # small holes are interpolated well enough
+                marks = ndimage.binary_opening(missing.any(0).cpu().numpy(), np.ones((3, 3)))
             candidates = Candidates(
-                without_outliers(picture, self._settings.noise_model), self._marks, level, self._lossy
+                picture, marks if marks is not None and not marks.all() else None, level, self._lossy
             )
             blur = candidates.best() if window is None else candidates.shake(window)
         self.remarks.append(_describe(blur))
@@ -87,6 +137,15 @@ class _Inquiry:
             self.remarks.append(_CAMERA_NOISE)
             level = camera
         return math.hypot(level, blur.error)
+
+    def stars(self, blur: Blur, noise: Noise, nonnegative: bool) -> Stars | None:
+        settings = self._settings
+        wanted = settings.nonnegative is not False and (nonnegative or self._starry)
+        if not wanted or not noise.has_prox or self._observation.units.stabilised:
+            return None
+        if stars := find_stars(self._observation.measured, blur.kernel, settings.factor, noise):
+            self.remarks.append(f"{len(stars)} {_STARS}")
+        return stars or None
 
     def untouched(self, blur: Blur, clipped: bool) -> Tensor | None:
         """The parts that no scene under this blur explains."""
@@ -108,7 +167,7 @@ class _Inquiry:
 
     def _camera_level(self, sharp: bool) -> float:
         noisy = self._settings.task == "denoise"
-        amplitude = camera_noise(self._picture, self._observation.seen, noisy) if self._settings.screens else 0.0
+        amplitude = camera_noise(self._picture, self._observation.seen, noisy) if self._photo else 0.0
         # In a blurred JPEG, much of the amplitude is the scene's and the compression's.
         return white_equivalent(amplitude, noisy) if sharp or not self._lossy else amplitude
 
@@ -119,7 +178,7 @@ class _Inquiry:
     @cached_property
     def _drawn(self) -> bool:
         whole = self._observation.seen is None and not self._observation.compression_noise
-        return self._settings.screens and whole and is_drawing(self._observation.measured)
+        return self._photo and whole and is_drawing(self._observation.measured)
 
 
 def _describe(blur: Blur) -> str:

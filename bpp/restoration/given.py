@@ -11,6 +11,7 @@ from bpp.images.read import read_picture
 from bpp.images.sources import locate
 from bpp.problem import kernels
 from bpp.problem.kernels import Blur
+from bpp.problem.psf import measured_blur
 
 
 def given_blur(spec: Any, scale: int = 1) -> Blur:
@@ -18,11 +19,11 @@ def given_blur(spec: Any, scale: int = 1) -> Blur:
     if isinstance(spec, Blur):
         return spec
     if not isinstance(spec, str):
-        return Blur("array", kernels.normalised(spec))
+        return measured_blur("array", spec)
     if kernels.is_named(spec):
         return Blur.named(spec, scale)
     try:
-        return Blur(spec, kernels.normalised(read_matrix(spec)), stated_error(spec))
+        return measured_blur(spec, read_matrix(spec), stated_error(spec))
     except InputError as error:
         hint = f"; the kernels by name are auto, shake, {kernels.FORMS}" if "no such file" in str(error) else ""
         named = str(error).startswith(spec.rpartition(":")[0] or spec)

@@ -38,8 +38,10 @@ class RestorationModule(LightningModule):
             for index, (picture, reference) in enumerate(zip(pictures, references, strict=True))
         ]
 
-    def _restore(self, engine: Engine, request: Request, *observers: Observer) -> Result[Tensor]:
+    def _restore(
+        self, engine: Engine, request: Request, *observers: Observer, settings: Settings | None = None
+    ) -> Result[Tensor]:
         callbacks = getattr(self._trainer, "callbacks", [])
         listening = [callback for callback in callbacks if isinstance(callback, Observer)]
         with no_gradients(), torch.autocast(self.device.type, enabled=False):
-            return engine.restore(request, self.device, [*observers, *listening])
+            return engine.restore(request, self.device, [*observers, *listening], settings)

@@ -1,7 +1,7 @@
-"""From a picture to measurements: on their device, simulated if asked, and checked against mask and reference."""
+"""From a picture to measurements: on their device and scale, simulated if asked, and with what is missing marked."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -11,15 +11,19 @@ from bpp._errors import require
 from bpp._tensors import Region
 from bpp.estimates.hot_pixels import mend_hot_pixels
 from bpp.images.picture import Picture
+from bpp.problem.noise.poisson import Poisson
 from bpp.problem.operator import Operator
 from bpp.problem.problem import degrade
+from bpp.problem.start import fill_holes
+from bpp.problem.units import Units
+from bpp.restoration.calibration import calibrate, simulated_counts
 from bpp.restoration.given import missing_pixels
 from bpp.restoration.settings import Settings
 
 
 @dataclass(frozen=True)
 class Request:
-    """One picture to restore, as C×H×W floats, with what its file says about it."""
+    """One plane to restore, as C×H×W floats with white at 1 and NaN where it is missing, and what its file says."""
 
     picture: Tensor
     reference: Tensor | None = None
@@ -30,36 +34,56 @@ class Request:
     """The value that stood for white, if the floats were scaled by one."""
     extent: Region | None = None
     """The part of the scene to return, relative to the frame, if it is not the frame itself."""
+    rescale: bool = False
+    """Whether that white was only a guess, so that the range which the values occupy may replace it."""
+    units: Units | None = None
+    """If they were decided already, for a whole channel or before an interruption."""
+    place: tuple[int, int] = (0, 1)
+    """How many planes of its stack come before it, and how many there are."""
 
     @classmethod
     def of(
-        cls, picture: Picture, data_range: float, reference: Tensor | None = None, name: str = "picture"
+        cls, picture: Picture, data_range: float | None, reference: Tensor | None = None, name: str = "picture"
     ) -> "Request":
+        """`data_range` is the user's white, if there is one."""
+        white = data_range or picture.data_range()
         # With a white of the user's own, values at 1 were not clipped by the file.
-        integer = picture.pixels.dtype.kind == "u" and data_range == picture.data_range()
-        values = torch.from_numpy(picture.floats(data_range))
-        return cls(values, reference, name, integer, picture.compression_noise, data_range)
+        integer = picture.pixels.dtype.kind == "u" and not picture.is_counts and white == picture.data_range()
+        values = torch.from_numpy(picture.marked_floats(white))
+        return cls(values, reference, name, integer, picture.compression_noise, white, rescale=not data_range)
+
+    def calibrated(self, settings: Settings, picture: Tensor) -> Units:
+        """The units that suit `picture`, which stands for this one."""
+        white, lossy = self.data_range or 1.0, bool(self.compression_noise)
+        return calibrate(picture, settings, white, self.rescale, self.integer, lossy)
 
 
 @dataclass(frozen=True)
 class Observation:
-    """What the plan is made from. Simulated measurements are neither rounded nor compressed."""
+    """What the plan is made from, in `units`. Simulated measurements are neither rounded nor compressed."""
 
     measured: Tensor
+    """Interpolated where the picture itself is missing."""
     seen: Tensor | None
     reference: Tensor | None
+    """On the picture's own scale."""
     data_range: float | None
     integer: bool = False
     compression_noise: float = 0.0
     simulated_level: float | None = None
     hot: Tensor | None = None
     """Hot and dead pixels, which `measured` has interpolated."""
+    units: Units = field(default_factory=Units)
+    limits: tuple[float, float] = (0.0, 1.0)
+    """Where a file or a detector would have clipped it."""
+    missing: Tensor | None = None
+    """Where the picture itself holds nothing."""
+    recorded: Tensor | None = None
+    """`measured` on the picture's own scale, if it was simulated."""
 
 
 def observe(request: Request, settings: Settings, device: torch.device) -> Observation:
     picture, reference, scale = request.picture, request.reference, settings.factor
-    require(math.isfinite(picture.sum().item()), "the picture holds NaN or infinity")
-    picture = picture.to(device)
     shape = tuple(side // scale if settings.simulate else side for side in picture.shape[1:])
     require(min(shape), f"the picture is too small to be reduced {scale} times")
     seen = None if settings.mask is None else _seen(settings.mask, (len(picture), *shape)).to(device)
@@ -68,21 +92,58 @@ def observe(request: Request, settings: Settings, device: torch.device) -> Obser
         require(
             reference.shape == due, f"the reference is {_describe(reference.shape)}, and the result {_describe(due)}"
         )
-    if not settings.simulate:
-        # A reduced picture has real detail of one pixel.
-        mends = settings.screens and seen is None and settings.task != "sr"
-        picture, hot = mend_hot_pixels(picture) if mends else (picture, None)
-        return Observation(
-            picture, seen, reference, request.data_range, request.integer, request.compression_noise, hot=hot
+    level = recorded = None
+    if settings.simulate:
+        clean = picture[:, : due[1], : due[2]].float().to(device)
+        level = (
+            settings.noise_level if isinstance(settings.noise_level, float) else settings.noise_model.simulated_level
         )
+        picture = recorded = _simulated(clean, settings, level, seen, request.data_range or 1.0)
+        reference = clean if reference is None else reference
 
-    model, clean = settings.noise_model, picture[:, : due[1], : due[2]]
-    level = settings.noise_level if isinstance(settings.noise_level, float) else model.simulated_level
-    operator = Operator(settings.blur.kernel, shape, scale, settings.boundary == "circular", seen)
-    measured = degrade(clean, operator, model(level), settings.seed)
+    units = request.units or request.calibrated(settings, picture)
+    measured, missing, hot = units.inward(picture).to(device), None, None
+    if not math.isfinite(measured.sum().item()):
+        missing = ~measured.isfinite()
+        measured = fill_holes(measured.nan_to_num(0, 0, 0), ~missing)
+        seen = ~missing if seen is None else seen & ~missing
+    # A reduced picture has real detail of one pixel, and a few photons make lone peaks.
+    if settings.screens and settings.task in ("deblur", "denoise") and not units.counts:
+        measured, hot = mend_hot_pixels(measured)
+    integer, compression = (False, 0.0) if settings.simulate else (request.integer, request.compression_noise)
     return Observation(
-        measured, seen, clean if reference is None else reference, request.data_range, simulated_level=level
+        measured=measured,
+        seen=seen,
+        reference=reference,
+        data_range=request.data_range,
+        integer=integer,
+        compression_noise=compression,
+        simulated_level=level,
+        hot=hot,
+        units=units,
+        limits=_limits(picture, units, request.data_range if integer else None),
+        missing=missing,
+        recorded=recorded,
     )
+
+
+def _simulated(clean: Tensor, settings: Settings, level: float, seen: Tensor | None, white: float) -> Tensor:
+    scale, missing = settings.factor, ~clean.isfinite()
+    noise = Poisson(level, simulated_counts(settings, white)) if settings.noise == "poisson" else None
+    shape = tuple(side // scale for side in clean.shape[1:])
+    operator = Operator(settings.blur.kernel, shape, scale, settings.boundary == "circular", seen)
+    scene = fill_holes(clean.nan_to_num(0, 0, 0), ~missing) if missing.any() else clean
+    measured = degrade(scene, operator, noise or settings.noise_model(level), settings.seed)
+    return measured.masked_fill_(missing[:, ::scale, ::scale], torch.nan)
+
+
+def _limits(picture: Tensor, units: Units, white: float | None) -> tuple[float, float]:
+    """A detector of fewer bits than its file saturates under the file's white. No photons is a count like any other."""
+    top = picture.new_ones(())
+    if white and not units.is_identity:
+        brightest = picture.nan_to_num(0).max()
+        top = brightest if round(brightest.item() * white) + 1 in (2**10, 2**12, 2**14) else top
+    return -math.inf if units.counts else units.of(0), units.of(top.item())
 
 
 def _seen(mask: Any, shape: tuple[int, ...]) -> Tensor:

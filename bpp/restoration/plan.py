@@ -1,15 +1,19 @@
 """All that was decided for one picture."""
 
-from dataclasses import dataclass, field, fields
+import math
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from torch import Tensor
 
 from bpp.estimates.highlights import with_whole_highlights
+from bpp.estimates.stars import Stars
 from bpp.problem.kernels import Blur
 from bpp.problem.noise.model import Noise
+from bpp.problem.noise.poisson import Poisson
 from bpp.problem.operator import Operator
 from bpp.problem.problem import Problem
+from bpp.problem.units import Units
 from bpp.restoration.observation import Observation
 from bpp.restoration.settings import Settings
 from bpp.solver.settings import Constants, SolverSettings
@@ -44,6 +48,15 @@ class Degradation:
     """What the user should know of the estimates."""
     untouched: Tensor | None = field(default=None, repr=False, compare=False)
     """Captions, borders and burnt-out lights. They are left out of the fit, and put back after it."""
+    units: Units = field(default_factory=Units)
+    """`noise` is on their working scale, and `noise_level` on the picture's own."""
+    nonnegative: bool = False
+    stars: Stars | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def darkest(self) -> float:
+        """The least value of the result, on the picture's own scale."""
+        return -math.inf if not self.nonnegative else self.units.counts.offset if self.units.counts else 0.0
 
     def problem(self, observation: Observation) -> Problem:
         seen = observation.seen
@@ -55,7 +68,19 @@ class Degradation:
         # The specks ring along a shake's trail, and hardly at all under a compact blur.
         speckled = self.clipped and observation.compression_noise and self.blur.error
         measured = with_whole_highlights(observation.measured) if speckled else observation.measured
-        return Problem(operator, measured, self.noise, self.clipped)
+        measured = measured.clamp(min=self.noise.lowest) if isinstance(self.noise, Poisson) else measured
+        return Problem(
+            operator, measured, self.noise, self.clipped, observation.limits, self._floor(operator, measured)
+        )
+
+    def _floor(self, operator: Operator, like: Tensor) -> Tensor | None:
+        """Anscombe's route is all in the final denoising, which would be biased if it saw noise cut off below."""
+        if self.units.stabilised or not (self.nonnegative or self.stars):
+            return None
+        floor = like.new_full((), self.units.of(self.darkest)).expand(len(like), *operator.canvas)
+        if self.stars:
+            self.stars.raise_floor(floor := floor.clone(), operator)
+        return floor
 
 
 @dataclass(frozen=True)
@@ -93,6 +118,7 @@ class Plan:
     schedule: Schedule
     layout: Layout
     data_range: float | None
+    problem: Problem = field(repr=False, compare=False)
 
     def solver_settings(self) -> SolverSettings:
         settings, schedule = self.settings, self.schedule
@@ -123,18 +149,15 @@ class Plan:
             "clipped": degradation.clipped,
             "estimated": degradation.estimated,
             "remarks": degradation.remarks,
-            "noise": self.settings.noise_name,
+            "noise": "poisson" if degradation.units.counts and self.settings.screens else self.settings.noise_name,
+            "nonnegative": degradation.nonnegative,
         }
+        if counts := degradation.units.counts:
+            in_file = asdict(counts.within(0, 1 / (self.data_range or 1.0)))
+            values |= {name: float(f"{value:.12g}") for name, value in in_file.items() if values[name] is None}
         values |= {} if self.data_range is None else {"data_range": self.data_range}
         return {key: list(value) if isinstance(value, tuple) else value for key, value in values.items()}
 
     def identity(self) -> dict[str, Any]:
         """What must be the same for an interrupted run to go on: all but when to stop and where to compute."""
         return {key: value for key, value in self.record().items() if key not in _FREE_TO_CHANGE}
-
-    def estimates(self) -> str:
-        """The estimates, as the options that would repeat them."""
-        degradation = self.degradation
-        options = [f"--noise-level {degradation.noise_level}"] if "noise_level" in degradation.estimated else []
-        options += [f"--kernel {degradation.blur.name}"] if "kernel" in degradation.estimated else []
-        return " ".join(options)

@@ -20,28 +20,29 @@ def make_plan(observation: Observation, settings: Settings, network: FrozenNetwo
     problem = degradation.problem(observation)
     schedule = _schedule(problem, settings, network, _is_finished(problem, settings, degradation.noise_level))
     layout = _layout(problem, settings, network, budget)
-    return Plan(settings, degradation, schedule, layout, observation.data_range)
+    return Plan(settings, degradation, schedule, layout, observation.data_range, problem)
 
 
 def _is_finished(problem: Problem, settings: Settings, noise_level: float) -> bool:
     """Whether the picture is its own restoration, to which the network would only add its own small errors."""
     operator = problem.operator
     exact = operator.kernel.size == operator.scale == 1 and operator.seen is None and noise_level == 0
+    exact &= problem.floor is None
     flat = torch.equal(problem.measured.amin((1, 2)), problem.measured.amax((1, 2)))
     return flat or (exact and settings.screens and settings.sigma is None)
 
 
 def _schedule(problem: Problem, settings: Settings, network: FrozenNetwork, finished: bool) -> Schedule:
     noise = problem.noise
-    difficulty = Difficulty(settings.task, noise.least_squares, noise.level, problem.operator.lost_share())
+    difficulty = Difficulty(settings.task, noise.has_prox, noise.level, problem.operator.lost_share())
     defaults = defaults_for(network.tuning, difficulty, network.learned)
     method = settings.method or defaults.method
     sigma = settings.sigma or min(defaults.sigma, network.sigma_range[1])
     rho = settings.strength * (settings.rho or defaults.rho_at(sigma))
     # The paper's α and its bounds suit a data term of curvature 1.
-    unit = 1.0 if noise.least_squares else 1 / (noise.curvature + rho)
+    unit = 1.0 if noise.has_prox else 1 / (noise.curvature + rho)
     # Over Cauchy residuals the curvature averages a quarter of its peak, so steps of up to 8 units are stable.
-    steplength = 1 / rho if noise.least_squares else 6 * unit
+    steplength = 1 / rho if noise.has_prox else 6 * unit
     sweeps, inertias = defaults.max_sweeps, defaults.inertias
     if method != defaults.method:
         sweeps, inertias = 200 if method == "bcred" else max(sweeps, 100), ()

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from bpp._errors import require
 from bpp._tensors import Region
+from bpp.problem.kernels import Blur, normalised
 from bpp.restoration.arrays import choose_device
 from bpp.restoration.engine import Engine
 from bpp.restoration.observation import Request
@@ -42,6 +43,8 @@ class BlockPHILAReconstructor(Reconstructor):
     def _restore(self, picture: Tensor, physics: Any, index: int, device: torch.device) -> Tensor:
         settings = _settings_for(physics, index, self._settings)
         gain = 1.0 if settings.kernel is None else float(np.asarray(settings.kernel).sum())
+        if settings.kernel is not None:  # the physics is exact, so it is not corrected as a measured one may be
+            settings = replace(settings, kernel=Blur("array", normalised(settings.kernel)))
         level = settings.noise_level
         if level is None and type(physics.noise_model) is dinv.GaussianNoise:
             level = float(_item(torch.as_tensor(physics.noise_model.sigma).flatten(), index)) / abs(gain or 1.0)

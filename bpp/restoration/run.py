@@ -36,11 +36,12 @@ class Run:
         state_device: torch.device,
     ) -> None:
         self.name, self.seconds, self.network = request.name, 0.0, network
-        self._extent = request.extent
+        self._extent, self._dtype, self.place = request.extent, request.picture.dtype, request.place
         with self._working():
             observation = observe(request, settings, state_device)
             self.plan = plan = make_plan(observation, settings, network, budget)
-            self.problem, self.reference = plan.degradation.problem(observation), observation.reference
+            self.problem, self.reference = plan.problem, observation.reference
+            self._missing, self._recorded = observation.missing, observation.recorded
             self._potential = Potential(network, plan.schedule.sigma, plan.schedule.rho, plan.layout.halo)
             self.method = self._method(denoiser or self._gs_denoiser)
 
@@ -55,8 +56,8 @@ class Run:
 
     @property
     def iterate(self) -> Tensor:
-        """The current picture, without the margin."""
-        return self.problem.operator.crop(self.method.x)
+        """The current picture, without the margin, on the picture's own scale."""
+        return self.plan.degradation.units.outward(self.problem.operator.crop(self.method.x))
 
     def finish(self) -> Result[Tensor]:
         method, reference = self.method, self.reference
@@ -65,13 +66,11 @@ class Run:
             if self.plan.schedule.final_denoise:
                 method.forget()
                 image = self._potential.denoise(method.x, method.blocks)
-            image = self.problem.operator.crop(image, self._extent)
-            if (untouched := self.plan.degradation.untouched) is not None and self._extent is None:
-                image = torch.where(untouched, self.problem.measured, image)
             require(math.isfinite(image.sum().item()), "the result is not finite; check the weights and the steplength")
+            image = self._picture(image)
         result = Result(
             image=image,
-            degraded=self.problem.measured if self.plan.settings.simulate else None,
+            degraded=self._recorded,
             status=str(method.status),
             settings=self.plan.record(),
             kernel=self.plan.degradation.blur.kernel.copy(),
@@ -82,6 +81,23 @@ class Run:
             psnr_iterate=None if reference is None else _metrics.psnr(self.iterate, reference),
         )
         return result if reference is None else result.scoring(image, reference)
+
+    def _picture(self, x: Tensor) -> Tensor:
+        """From the canvas to the result, which keeps to the constraints as the iterates do."""
+        problem, degradation = self.problem, self.plan.degradation
+        operator, units = problem.operator, degradation.units
+        x = x if problem.floor is None else x.maximum(problem.floor)
+        if degradation.stars:
+            x = degradation.stars.with_their_flux(x, problem)
+        image = operator.crop(x, self._extent)
+        if degradation.untouched is not None and self._extent is None:
+            image = torch.where(degradation.untouched, problem.measured, image)
+        image = units.outward(image, self._dtype)
+        image = image.clamp(min=degradation.darkest) if degradation.nonnegative else image
+        if self._missing is not None and self.plan.settings.task != "inpaint" and self._extent is None:
+            missing = self._missing.repeat_interleave(operator.scale, 1).repeat_interleave(operator.scale, 2)
+            image = image.masked_fill(missing.to(image.device), torch.nan)
+        return image
 
     @contextmanager
     def _working(self) -> Iterator[None]:

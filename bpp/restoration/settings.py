@@ -1,7 +1,9 @@
 """What a restoration can be told. Nothing here imports torch, so options are checked at once."""
 
+import math
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from os import PathLike, fspath
 from typing import Any
@@ -18,23 +20,30 @@ from bpp.solver.settings import VARIANTS, Constants, require_choice, require_cou
 
 WHOLE_PICTURE_METHODS = ("gs-pnp", "dpir")
 BASELINES = (*WHOLE_PICTURE_METHODS, "bcred")
+NO_MASK = "task inpaint needs a mask, white where pixels are missing, or a picture that marks them itself"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(Constants):
     """The options of `restore.py` that concern one picture. They are checked when made.
 
-    None leaves a value to the task, the picture or the weights. `kernel` and `mask` may be arrays.
+    None leaves a value to the task, the picture or the weights. `kernel` and `mask` may be arrays, and
+    `kernel` a list with one for each channel.
     """
 
     task: str = "deblur"
-    kernel: str | PathLike[str] | ArrayLike | None = None
+    kernel: str | PathLike[str] | ArrayLike | Blur | Sequence[Any] | None = None
     scale: int = 2
     mask: str | PathLike[str] | ArrayLike | None = None
     boundary: str = "open"
     noise: str = "auto"
     noise_level: float | str | None = None
+    gain: float | None = None
+    offset: float | None = None
+    read_noise: float | None = None
+    nonnegative: bool | None = None
     clipped: bool | None = None
+    axes: str | None = None
     simulate: bool = False
     seed: int = 0
     method: str | None = None
@@ -57,6 +66,8 @@ class Settings(Constants):
         for name, parse in _PARSERS.items():
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, parse(getattr(self, name)))
+        if self.noise == "auto" and self._describes_detector:
+            object.__setattr__(self, "noise", "poisson")
         require_choice("task", self.task, ("deblur", "sr", "denoise", "inpaint"))
         require_choice("boundary", self.boundary, ("open", "circular"))
         require_choice("noise", self.noise, ("auto", *MODELS))
@@ -68,18 +79,27 @@ class Settings(Constants):
         require_count("max_sweeps", self.max_sweeps, 0)
         require_number("tol", self.tol, 0)
         require_number("sigma", self.sigma, 0, 1, strict=True)
-        for name in ("rho", "strength", "steplength"):
+        for name in ("rho", "strength", "steplength", "gain"):
             require_number(name, getattr(self, name), 0, strict=True)
+        require_number("offset", self.offset, -math.inf)
+        require_number("read_noise", self.read_noise, 0)
         self._check_together()
 
     def _check_together(self) -> None:
+        photons = self.noise == "poisson"
+        require(photons or not self._describes_detector, "gain, offset and read_noise are only for noise poisson")
         require(
-            self.mask is not None or self.task != "inpaint", "task inpaint needs a mask, white where pixels are missing"
+            not (photons and isinstance(self.noise_level, float)),
+            "photon noise has no single noise_level; give gain, offset and read_noise, or change the strength",
+        )
+        require(
+            self.method not in BASELINES or not (photons or self.nonnegative),
+            f"method {self.method} knows neither photon noise nor nonnegative; leave the method out",
         )
         require(self.mask is None or self.task == "inpaint", "a mask is only used by task inpaint")
         require(self.kernel is None or self.task != "denoise", "task denoise takes no kernel; use task deblur")
         require(not self.estimates_blur or self.task == "deblur", f"kernel {self.kernel} is only for task deblur")
-        if self.method and not self.noise_model.least_squares:
+        if self.method and not self.noise_model.has_prox:
             require(
                 self.method.startswith("gd") or self.method == "bcred",
                 f"method {self.method} needs the prox of the data term, and the {self.noise} term is not convex or "
@@ -94,7 +114,21 @@ class Settings(Constants):
             self.method not in WHOLE_PICTURE_METHODS or self.blocks in ("auto", 1, (1, 1)),
             f"method {self.method} works on the whole picture; leave blocks out, or choose another method",
         )
-        _ = self.blur  # checks the kernel
+        _ = self.blur, self.channel_settings  # checks the kernels
+
+    @property
+    def _describes_detector(self) -> bool:
+        return any(value is not None for value in (self.gain, self.offset, self.read_noise))
+
+    @property
+    def may_count_photons(self) -> bool:
+        """Whether the picture decides between photon noise and Gaussian noise."""
+        return self.screens and not isinstance(self.noise_level, float) and self.method not in BASELINES
+
+    @cached_property
+    def channel_settings(self) -> tuple["Settings", ...]:
+        """Those of each channel, if each has a kernel of its own."""
+        return tuple(replace(self, kernel=kernel) for kernel in self.kernel) if isinstance(self.kernel, tuple) else ()
 
     @property
     def factor(self) -> int:
@@ -124,7 +158,7 @@ class Settings(Constants):
 
     @property
     def noise_name(self) -> str:
-        """`auto` is Gaussian noise, at the level that suits the picture's own."""
+        """`auto` is Gaussian noise, unless the picture is found to count photons."""
         return "gaussian" if self.noise == "auto" else self.noise
 
     @property
@@ -135,7 +169,7 @@ class Settings(Constants):
     def blur(self) -> Blur:
         """The kernel that is given, or else the task's own. A file is read once, when the settings are made."""
         spec = self.kernel
-        if spec is None or self.estimates_blur:
+        if spec is None or isinstance(spec, tuple) or self.estimates_blur:
             spec = "bicubic" if self.task == "sr" else "gaussian:0"
             spec = "gaussian:1.6" if self.simulate and self.task in ("deblur", "sr") else spec
         return given_blur(spec, self.factor)
@@ -185,8 +219,24 @@ def _path_or_array(value: Any) -> Any:
     return np.array(value.detach().cpu().numpy() if hasattr(value, "detach") else value)
 
 
+def _parse_kernel(value: Any) -> Any:
+    """A list of names or matrices, one for each channel, becomes a tuple."""
+    if isinstance(value, list | tuple) and all(isinstance(v, str | PathLike | Blur) or np.ndim(v) == 2 for v in value):
+        require(value, "the list of kernels is empty")
+        return tuple(map(_path_or_array, value)) if len(value) > 1 else _path_or_array(value[0])
+    return _path_or_array(value)
+
+
+def _parse_axes(value: Any) -> str:
+    axes = str(value).upper()
+    valid = set("YX") <= set(axes) <= set("TZCYXS") and len(set(axes)) == len(axes)
+    require(valid, f"axes must be Y, X and any of T, Z, C and S (red, green and blue), as in ZCYX, not {value!r}")
+    return axes
+
+
 _PARSERS: dict[str, Any] = {
-    "kernel": _path_or_array,
+    "kernel": _parse_kernel,
+    "axes": _parse_axes,
     "mask": _path_or_array,
     "weights": fspath,
     **dict.fromkeys(("task", "boundary", "noise", "method"), lambda value: str(value).lower()),

@@ -8,7 +8,7 @@ from torch import Tensor
 from bpp._errors import InputError
 from bpp._tensors import dot
 from bpp.solver.settings import SolverSettings
-from bpp.solver.terms import Local, Proximable
+from bpp.solver.terms import Constrained, Local, Proximable
 
 Memory = dict[str, Tensor]
 """What one block remembers from its last visit. `step` is its last step, and is absent when that was 0."""
@@ -44,13 +44,14 @@ class ForwardBackward:
 
 
 class GradientDescent:
-    """f = F and φ = 0."""
+    """f = F, and φ is 0 or the indicator of a constraint."""
 
     def gradient(self, data: Local, prior: Local) -> Tensor:
         return data.gradient() + prior.gradient()
 
     def direction(self, data: Local, linear: Tensor, curvature: Metric) -> tuple[Tensor, float]:
-        return -linear / curvature, 0.0
+        step = -linear / curvature
+        return (data.project(step) if isinstance(data, Constrained) else step), 0.0
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,14 @@ class Proximable(Local, Protocol):
         """A step d with h(d) ≤ 2 min h / (2 + τ), where h(d) = ⟨linear, d⟩ + ½ ⟨d, curvature·d⟩ + change(d)."""
 
 
+@runtime_checkable
+class Constrained(Local, Protocol):
+    """A data term that allows only some steps."""
+
+    def project(self, step: Tensor) -> Tensor:
+        """The nearest step that is allowed, entry by entry."""
+
+
 class Term(Protocol):
     """A term of F, on C×H×W tensors. A block is a pair of slices: `x[:, *block]`."""
 

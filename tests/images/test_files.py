@@ -10,14 +10,19 @@ import tifffile
 from PIL import Image, ImageCms, ImageOps
 
 from bpp import InputError
-from bpp.images.read import read_picture
-from bpp.images.write import write_picture
+from bpp.images.read import read_picture, read_stack
+from bpp.images.write import depth_for, write_picture
 from tests.helpers import photo, psnr, save
 
 
+def write(target, values, picture):
+    dtype, white = depth_for(Path(target), picture, picture.data_range())
+    write_picture(Path(target), picture.with_floats(values, white, dtype))
+
+
 def copy(source, target):
-    picture = read_picture(Path(source))
-    write_picture(Path(target), picture.floats(picture.data_range()), picture, picture.data_range())
+    picture = read_stack(Path(source))
+    write(target, picture.floats(picture.data_range()), picture)
     return picture
 
 
@@ -39,7 +44,8 @@ def test_depth_channels_and_alpha_come_back_exactly(ending, dtype, channels):
         "npy": (np.save, np.load),
     }[ending]
     write(f"in.{ending}", array)
-    assert (copy(f"in.{ending}", f"out.{ending}").alpha is None) == (channels % 2 == 1)
+    says_alpha = (ending, channels) in (("png", 2), ("png", 4), ("tif", 4))
+    assert (copy(f"in.{ending}", f"out.{ending}").alpha is not None) == says_alpha
     assert read(f"out.{ending}").dtype == array.dtype
     assert np.array_equal(read(f"out.{ending}"), array)
 
@@ -127,7 +133,7 @@ def test_profile_resolution_and_exif_are_kept(target, deep):
 def test_palette_transparency_becomes_alpha_and_follows_a_change_of_size():
     image = Image.fromarray(np.repeat([[0] * 4 + [1] * 4], 8, axis=0).astype(np.uint8)).convert("P")
     image.save("in.png", transparency=0)
-    write_picture(Path("out.png"), np.zeros((3, 16, 16), np.float32), read_picture(Path("in.png")), 255)
+    write("out.png", np.zeros((3, 16, 16), np.float32), read_picture(Path("in.png")))
     assert np.array(Image.open("out.png"))[0, [0, 6, 9, 15], 3].tolist() == [0, 0, 255, 255]
 
 
@@ -180,6 +186,6 @@ def test_a_failed_write_leaves_the_old_file(monkeypatch):
 
     monkeypatch.setattr(Image.Image, "save", full_disk)
     with pytest.raises(InputError, match="No space left"):
-        write_picture(Path("a.png"), picture.floats(255), picture, 255)
+        write("a.png", picture.floats(255), picture)
     assert os.listdir() == ["a.png"]
     assert np.array_equal(Image.open("a.png"), photo())

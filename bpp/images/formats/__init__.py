@@ -14,8 +14,8 @@ _HEAD = 32
 class Codec(Protocol):
     """What a format's module defines. It may raise anything for a damaged file."""
 
-    def shape(self, path: Path) -> tuple[int, int, int]:
-        """Height, width and bands as stored, without decoding."""
+    def shape(self, path: Path) -> tuple[int, ...]:
+        """Height, width and bands as stored, then the count of planes if it may have several, without decoding."""
 
     def read(self, path: Path) -> Picture: ...
 
@@ -36,6 +36,8 @@ class Format:
     longest_side: int | None = None
     kept: bool = False
     """Whether a picture written into a folder stays in this format, and does not become a PNG."""
+    stacks: bool = False
+    """Whether it holds planes, bands and NaN."""
 
     @property
     def codec(self) -> Codec:
@@ -48,8 +50,9 @@ OTHER = Format("other", "pillow", (".jfif", ".gif", ".pgm", ".ppm", ".avif", ".h
 
 FORMATS = (
     PNG,
-    Format("TIFF", "tiff", (".tif", ".tiff"), rb"II[*+]\0|MM\0[*+]", None, kept=True),
-    Format("NPY", "npy", (".npy",), rb"\x93NUMPY", ("float32",), kept=True),
+    Format("TIFF", "tiff", (".tif", ".tiff"), rb"II[*+]\0|MM\0[*+]", None, kept=True, stacks=True),
+    Format("NPY", "npy", (".npy",), rb"\x93NUMPY", ("float64", "float32"), kept=True, stacks=True),
+    Format("FITS", "fits", (".fits", ".fit", ".fts"), rb"SIMPLE  =", None, alpha=False, kept=True, stacks=True),
     Format("JPEG", "pillow", (".jpg", ".jpeg"), rb"\xff\xd8\xff", alpha=False, longest_side=65500),
     Format("WEBP", "pillow", (".webp",), rb".{8}WEBP", longest_side=16383),
     Format("BMP", "pillow", (".bmp",), rb"BM.{13}\0\0\0", alpha=False, kept=True),

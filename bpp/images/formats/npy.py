@@ -1,23 +1,26 @@
-"""NumPy's `.npy`: an H×W or H×W×C array."""
+"""NumPy's `.npy`. It names no axes, and says of no band that it is alpha."""
 
+import math
+from dataclasses import replace
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
-from bpp._errors import require
-from bpp.images.picture import Picture, from_array
+from bpp.images.picture import Header, Picture, from_array, guess_axes
 
 
-def shape(path: Path) -> tuple[int, int, int]:
+def shape(path: Path) -> tuple[int, ...]:
     stored = np.load(path, mmap_mode="r", allow_pickle=False).shape
-    require(len(stored) in (2, 3), f"its array has the shape {stored}, not H×W or H×W×C")
-    return stored[0], stored[1], stored[2] if stored[2:] else 1
+    *planes, height, width, bands = stored if "S" in guess_axes(stored) else (*stored, 1)
+    return height, width, bands, math.prod(planes)
 
 
 def read(path: Path) -> Picture:
-    return from_array(np.load(path, allow_pickle=False))
+    picture = from_array(np.load(path, allow_pickle=False), alpha=False)
+    is_photo = picture.pixels.dtype == np.uint8 and picture.is_plain
+    return picture if is_photo else replace(picture, header=Header("NPY"))
 
 
 def write(file: BinaryIO, picture: Picture, name: str) -> None:
-    np.save(file, picture.squeezed())
+    np.save(file, picture.stored() if picture.header else picture.squeezed())

@@ -1,4 +1,4 @@
-"""TIFF with one page, of any depth."""
+"""TIFF of any depth, with any number of pages and bands."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -10,72 +10,141 @@ from numpy.typing import NDArray
 from PIL import ExifTags, Image
 
 from bpp._errors import require
+from bpp.images.formats import tiff_tags
 from bpp.images.formats.pillow import cmyk_to_rgb
+from bpp.images.formats.tiff_tags import DESCRIPTION, NO_DATA, Tags
 from bpp.images.metadata import ORIENTATION, upright, valid_dpi
-from bpp.images.picture import Picture, from_array
+from bpp.images.picture import Header, Picture, from_array
 
 _DESCRIPTIVE_TAGS = (270, 271, 272, 305, 306, 315, 33432)  # description, make, model, software, date, artist, copyright
+_KINDS = tifffile.PHOTOMETRIC
 
 
-def shape(path: Path) -> tuple[int, int, int]:
+def shape(path: Path) -> tuple[int, ...]:
     with tifffile.TiffFile(path) as tiff:
-        page = tiff.pages.first
-        bands = 3 if page.photometric == tifffile.PHOTOMETRIC.PALETTE else page.samplesperpixel
-        return page.imagelength, page.imagewidth, bands
+        page, series = tiff.pages.first, _series(tiff)
+        bands = 3 if page.photometric == _KINDS.PALETTE else page.samplesperpixel
+        samples = page.imagelength * page.imagewidth * page.samplesperpixel
+        return page.imagelength, page.imagewidth, bands, len(series) * series[0].size // max(1, samples)
 
 
 def read(path: Path) -> Picture:
-    kinds = tifffile.PHOTOMETRIC
     with tifffile.TiffFile(path) as tiff:
-        page = tiff.pages.first
-        pages = sum(not other.aspage().is_reduced for other in tiff.pages)
-        stacked = max(pages, tiff.series[0].size // page.size, page.imagedepth)
-        require(stacked == 1, f"it has {stacked} pages; save them as separate files")
-        array = page.asarray()
-        if page.axes.startswith("S"):
-            array = np.moveaxis(array, 0, -1)
-        profile = page.iccprofile
-        if page.photometric == kinds.PALETTE and page.colormap is not None:
-            array = (page.colormap.T[array.astype(np.intp)] >> (8 if page.colormap.max() > 255 else 0)).astype(np.uint8)
-        elif page.photometric == kinds.SEPARATED:
-            array, profile = _inks_to_rgb(array, profile), None
+        page, series = tiff.pages.first, _series(tiff)
+        array = np.stack([one.asarray() for one in series]) if len(series) > 1 else series[0].asarray()
+        axes = "R" * (len(series) > 1) + series[0].axes
+        require(array.shape[-series[0].ndim :] == series[0].shape, "some of its planes are missing")
+        tags = tiff_tags.read_tags(tiff, array.shape, axes)
+        marked = page.extrasamples[-1:] not in ((), (tifffile.EXTRASAMPLE.UNSPECIFIED,))
+        picture = from_array(array, _named(axes), marked, exact=bool(tags.holds))
+        layers = page.photometric != _KINDS.SEPARATED and not picture.is_plain
+        if tags.holds or layers:
+            require(
+                page.photometric not in (_KINDS.SEPARATED, _KINDS.CIELAB), "its colours are not read; convert it to RGB"
+            )
+            indexed = page.photometric == _KINDS.PALETTE and tags.kind not in ("imagej", "ome")
+            require(not indexed, "its values are indices into a palette; convert it to grey or RGB")
+            no_data = page.tags.valueof(NO_DATA)
+            picture = replace(
+                picture,
+                icc_profile=page.iccprofile,
+                no_data=float(no_data.replace(",", ".")) if no_data else None,
+                header=Header("TIFF", tags.holds, tags),
+            )
         else:
-            jpeg = page.compression == tifffile.COMPRESSION.JPEG
-            known = page.photometric in (kinds.MINISWHITE, kinds.MINISBLACK, kinds.RGB) or jpeg
-            require(known, f"its colour space, {kinds(page.photometric).name}, is not read; convert it to RGB")
-            if array.dtype.kind == "u" and page.bitspersample < 8 * array.itemsize:
-                array = np.rint(array * (np.iinfo(array.dtype).max / (2**page.bitspersample - 1))).astype(array.dtype)
-        picture = from_array(array)
-        if page.photometric == kinds.MINISWHITE:
-            picture = replace(picture, pixels=1 - picture.pixels if picture.is_float else ~picture.pixels)
+            picture = _as_photo(np.moveaxis(array, axes.index("S"), -1) if "S" in axes else array, page, marked)
         if picture.alpha is not None and page.extrasamples[:1] == (tifffile.EXTRASAMPLE.ASSOCALPHA,):
             picture = _unmultiplied(picture, picture.alpha)
         per_inch = {2: 1.0, 3: 2.54}.get(page.resolutionunit) if "XResolution" in page.tags else None
         dpi = valid_dpi([value * per_inch for value in page.resolution]) if per_inch else None
-        exif = Image.Exif()
-        exif.update({tag: page.tags[tag].value for tag in (*_DESCRIPTIVE_TAGS, ORIENTATION) if tag in page.tags})
+        exif, kept = Image.Exif(), (*_DESCRIPTIVE_TAGS, *(() if picture.header else (ORIENTATION,)))
+        exif.update({tag: page.tags[tag].value for tag in kept if tag in page.tags})
         if page.is_shaped or page.is_imagej or page.is_ome:  # their description gives the old shape
             exif.pop(ExifTags.Base.ImageDescription, None)
-        return upright(replace(picture, icc_profile=profile, dpi=dpi), exif)
+        return upright(replace(picture, dpi=dpi, remarks=tiff_tags.remarks(tags)), exif)
 
 
 def write(file: BinaryIO, picture: Picture, name: str) -> None:
-    array, exif = picture.squeezed(), Image.Exif()
+    exif = Image.Exif()
     exif.load(picture.exif or b"")
-    texts = {tag: exif[tag].encode("utf-8") + b"\0" for tag in _DESCRIPTIVE_TAGS if isinstance(exif.get(tag), str)}
+    texts = {tag: exif[tag] for tag in _DESCRIPTIVE_TAGS if isinstance(exif.get(tag), str)}
+    common: dict[str, Any] = {"iccprofile": picture.icc_profile, "software": False}
+    if picture.header and picture.header.format == name:
+        texts.pop(DESCRIPTION, None)
+        _write_as_read(file, picture, picture.header.content, _text_tags(texts), common)
+        return
+    if picture.no_data is not None:
+        texts[NO_DATA] = str(picture.no_data)
+    array = picture.array()
+    samples = array.shape[-1] > 1
     tifffile.imwrite(
         file,
-        array,
-        photometric="rgb" if picture.pixels.shape[2] == 3 else "minisblack",
-        planarconfig="contig" if array.ndim == 3 else None,
+        array if samples else array[..., 0],
+        photometric="rgb" if picture.pixels.shape[-1] == 3 else "minisblack",
+        planarconfig="contig" if samples else None,
         extrasamples=None if picture.alpha is None else ["unassalpha"],
         resolution=picture.dpi,
         resolutionunit="inch" if picture.dpi else None,
-        iccprofile=picture.icc_profile,
-        extratags=[(tag, "s", 0, text, True) for tag, text in texts.items()],
-        metadata=None,
-        software=False,
+        extratags=_text_tags(texts),
+        metadata={"axes": picture.plane_axes + "YX" + "S" * samples} if picture.planes else None,
+        **common,
     )
+
+
+def _write_as_read(file: BinaryIO, picture: Picture, tags: Tags, texts: list[Any], common: dict[str, Any]) -> None:
+    sides = dict(zip("YX", picture.pixels.shape[-3:-1], strict=True))
+    lengths = [sides.get(axis, length) for axis, length in zip(tags.axes, tags.shape, strict=True)]
+    array, grid = picture.stored().reshape(tags.shape if picture.grid.zoom == 1 else lengths), picture.grid
+    with tifffile.TiffWriter(file, bigtiff=array.nbytes > 2**32 - 2**25, byteorder=tags.byteorder, ome=False) as writer:
+        for index, series in enumerate(array if tags.axes[0] == "R" else [array]):
+            described = tiff_tags.description(tags, series.shape, grid) if index == 0 or tags.kind == "shaped" else ""
+            writer.write(
+                series,
+                description=described.encode() if described else None,
+                metadata={"axes": tags.axes.removeprefix("R")} if described is None else None,
+                resolution=tags.resolution and (tags.resolution[0] * grid.zoom, tags.resolution[1] * grid.zoom),
+                extratags=[*texts, *tiff_tags.extra_tags(tags, grid)],
+                **tags.options,
+                **common,
+            )
+
+
+def _series(tiff: tifffile.TiffFile) -> list[tifffile.TiffPageSeries]:
+    """Without thumbnails, and GDAL's masks."""
+    first, *rest = tiff.series
+    rest = [one for one in rest if not (one.keyframe.is_reduced or one.keyframe.is_mask)]
+    alike = all((one.shape, one.dtype) == (first.shape, first.dtype) for one in rest)
+    require(alike, f"it has {1 + len(rest)} pictures that differ in size or type; save them as separate files")
+    return [first, *rest]
+
+
+def _named(axes: str) -> str:
+    """tifffile calls an axis Q if the file does not name it. Of several, the last is taken for channels."""
+    return axes[::-1].replace("Q", "C", 1)[::-1] if axes.count("Q") > 1 else axes
+
+
+def _text_tags(texts: dict[int, str]) -> list[Any]:
+    return [(tag, "s", 0, text.encode() + b"\0", True) for tag, text in texts.items()]
+
+
+def _as_photo(array: NDArray[Any], page: tifffile.TiffPage, alpha: bool) -> Picture:
+    """One page, in grey or RGB on the whole scale of its type."""
+    array, profile = array.reshape(page.imagelength, page.imagewidth, -1), page.iccprofile
+    if page.photometric == _KINDS.PALETTE and page.colormap is not None:
+        colours = page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
+        array = colours[array[..., 0].astype(np.intp)].astype(np.uint8)
+    elif page.photometric == _KINDS.SEPARATED:
+        array, profile = _inks_to_rgb(array, profile), None
+    else:
+        jpeg = page.compression == tifffile.COMPRESSION.JPEG
+        known = page.photometric in (_KINDS.MINISWHITE, _KINDS.MINISBLACK, _KINDS.RGB) or jpeg
+        require(known, f"its colour space, {_KINDS(page.photometric).name}, is not read; convert it to RGB")
+        if array.dtype.kind == "u" and page.bitspersample < 8 * array.itemsize:
+            array = np.rint(array * (np.iinfo(array.dtype).max / (2**page.bitspersample - 1))).astype(array.dtype)
+    picture = replace(from_array(array, "YXS", alpha), icc_profile=profile)
+    if page.photometric == _KINDS.MINISWHITE:
+        return replace(picture, pixels=1 - picture.pixels if picture.is_float else ~picture.pixels)
+    return picture
 
 
 def _inks_to_rgb(inks: NDArray[Any], profile: bytes | None) -> NDArray[Any]:
@@ -87,6 +156,7 @@ def _inks_to_rgb(inks: NDArray[Any], profile: bytes | None) -> NDArray[Any]:
 
 
 def _unmultiplied(picture: Picture, alpha: NDArray[Any]) -> Picture:
-    white = 1.0 if picture.is_float else picture.data_range()
-    opacity = np.maximum(alpha / np.float32(white), 1e-6)
-    return picture.with_floats(picture.floats(white) / opacity, white, picture.pixels.dtype)
+    dtype = picture.pixels.dtype
+    white = 1.0 if picture.is_float else np.iinfo(dtype).max
+    pixels = picture.pixels / np.maximum(alpha / np.float32(white), 1e-6)[..., None]
+    return replace(picture, pixels=(pixels if picture.is_float else np.rint(pixels).clip(0, white)).astype(dtype))

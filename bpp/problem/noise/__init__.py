@@ -7,6 +7,7 @@ from bpp.problem.noise.model import Noise
 MODELS = {
     "gaussian": "gaussian:Gaussian",
     "cauchy": "cauchy:Cauchy",
+    "poisson": "poisson:Poisson",
 }
 
 

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 class Gaussian(Noise):
     """The loss is ½ r², with r = prediction − measured. The level, a standard deviation, goes into ϱ."""
 
-    least_squares = True
+    least_squares = has_prox = True
     simulated_level = 0.03
     cell_median = 2 * 0.6745
 

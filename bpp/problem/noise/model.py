@@ -17,7 +17,10 @@ class Noise(ABC):
     level: float
 
     least_squares: ClassVar[bool] = False
-    """Whether the loss is ½ (prediction − measured)², which has a prox. Any other is a negative log-likelihood."""
+    """Whether the loss is ½ (prediction − measured)², whose prox is a linear system."""
+    has_prox: ClassVar[bool] = False
+    """Whether the loss is convex and near that square, so that Gaussian noise's methods and defaults apply.
+    Any other is a negative log-likelihood."""
     outliers: ClassVar[bool] = False
     """Whether the start and the blur's estimate should see the picture through a median filter."""
     simulated_level: ClassVar[float]
@@ -33,6 +36,10 @@ class Noise(ABC):
     @abstractmethod
     def deviation(self) -> float:
         """The level of the Gaussian noise that stands in for this one in the start."""
+
+    def weight(self, prediction: Tensor) -> Tensor | float:
+        """The loss's second derivative where the measurement is this prediction."""
+        return self.curvature
 
     @abstractmethod
     def slope(self, prediction: Tensor, measured: Tensor) -> Tensor:

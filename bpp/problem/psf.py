@@ -1,0 +1,44 @@
+"""A measured point spread function, and the two faults that it often comes with."""
+
+from typing import Any
+
+import numpy as np
+
+from bpp.problem.kernels import Blur, Kernel, normalised
+
+_LEAST_SIDE = 7
+_LEAST_PEDESTAL = 0.02
+"""As a share of the kernel's sum."""
+
+
+def measured_blur(name: str, values: Any, error: float = 0.0) -> Blur:
+    kernel, remarks = normalised(values), []
+    if min(kernel.shape) >= _LEAST_SIDE and _wraps(kernel):
+        kernel = np.fft.fftshift(kernel)
+        remarks.append(f"the kernel {name} was centred on its corner, and was moved to the middle")
+    if min(kernel.shape) >= _LEAST_SIDE and (level := _pedestal(kernel)):
+        remarks.append(
+            f"the kernel {name} stood on an offset of {level / kernel.max():.2%} of its peak, which was removed"
+        )
+        kernel = normalised(np.where(kernel > level + 3 * _frame(kernel, 0).std() + 1e-12, kernel - level, 0))
+    return Blur(name, kernel, error, tuple(remarks))
+
+
+def _wraps(kernel: Kernel) -> bool:
+    """Whether it peaks at a corner and goes on in the other three, as one that was laid out for an FFT does."""
+    above = kernel - np.median(kernel)
+    corners = above[np.ix_([0, -1], [0, -1])]
+    return bool(corners.max() == above.max() and corners.min() > 0 and np.sort(corners, None)[1] > 0.02 * above.max())
+
+
+def _pedestal(kernel: Kernel) -> float:
+    """The level of its border, if that is no lower than the level further in. Real wings go on falling."""
+    border, further_in = _frame(kernel, 0), _frame(kernel, max(1, min(kernel.shape) // 10))
+    level = float(border.mean())
+    flat = border.std() < level / 2 and abs(further_in.mean() - level) < 0.1 * level
+    return level if flat and level * kernel.size > _LEAST_PEDESTAL and kernel.max() > 1.5 * level else 0.0
+
+
+def _frame(kernel: Kernel, depth: int) -> Kernel:
+    inner = kernel[depth : len(kernel) - depth, depth : kernel.shape[1] - depth]
+    return np.concatenate([inner[0], inner[-1], inner[1:-1, 0], inner[1:-1, -1]])

@@ -1,0 +1,85 @@
+"""Choosing the scale that a picture is restored on, and whether its values count photons."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bpp._errors import require
+from bpp.estimates.extent import occupied
+from bpp.estimates.photons import Photons
+from bpp.estimates.sampling import Array
+from bpp.problem.noise.poisson import Counts
+from bpp.problem.problem import without_outliers
+from bpp.problem.units import Units
+from bpp.restoration.settings import Settings
+
+_LEAST_SPAN, _LEAST_SPAN_OF_8_BITS, _MOST_OVERSHOOT = 0.6, 0.25, 0.25
+"""A picture that fills its own scale this well stays on it."""
+_STRONGEST_NOISE = 0.15
+"""The networks were trained up to 0.2."""
+_SIMULATED_PEAK = 100
+"""Photons at white."""
+
+
+def simulated_counts(settings: Settings, white: float) -> Counts:
+    gain = settings.gain or white / _SIMULATED_PEAK
+    return Counts(gain, settings.offset or 0.0, settings.read_noise or 0.0).within(0, white)
+
+
+def calibrate(picture: Tensor, settings: Settings, white: float, rescale: bool, integer: bool, lossy: bool) -> Units:
+    """`picture` has NaN where it is missing, and 1 where its file has `white`. Without `rescale` that stays white."""
+    rescale &= not (lossy or settings.simulate or settings.sigma or settings.rho)
+    counts = simulated_counts(settings, white) if settings.simulate and settings.noise == "poisson" else None
+    if settings.noise == "poisson" or (settings.may_count_photons and not lossy):
+        counts = counts or _counts(picture, settings, white)
+    if not (counts or rescale):
+        return Units()
+    values = _sample(without_outliers(picture, settings.noise_model))
+    if not len(values):
+        return Units()
+    if counts:
+        return _photon_units(values, counts, settings.task in ("denoise", "inpaint"), rescale or settings.simulate)
+    low, high = occupied(values)
+    if integer and white == 255:
+        fills = picture.nan_to_num(low).max().item() - low >= _LEAST_SPAN_OF_8_BITS
+    else:
+        inside = low >= -_MOST_OVERSHOOT and high <= 1 + _MOST_OVERSHOOT
+        fills = (integer or white == 1) and inside and high - low >= _LEAST_SPAN
+    return Units() if fills or high == low else Units(low, high - low)
+
+
+def _counts(picture: Tensor, settings: Settings, white: float) -> Counts | None:
+    given = settings.gain, settings.offset, settings.read_noise
+    if settings.gain and settings.offset is not None and settings.read_noise is not None:
+        return Counts(settings.gain, settings.offset, settings.read_noise).within(0, white)
+    photons = Photons(picture)
+    if settings.noise == "auto" and not photons.is_convincing():
+        return None
+    require(photons.measurable, "its photon noise cannot be measured; give gain, offset and read_noise")
+    found = photons.counts(*(None if value is None else value / white for value in given)).within(0, 1 / white)
+    digits = 3 - math.floor(math.log10(found.gain))  # as they are printed, so that pasting them gives the same picture
+    estimates = found.gain, found.offset, found.read_noise
+    values = (
+        round(estimate, digits) if value is None else value for value, estimate in zip(given, estimates, strict=True)
+    )
+    return Counts(*values).within(0, white)
+
+
+def _photon_units(values: Array, counts: Counts, stabilised: bool, rescale: bool) -> Units:
+    """Anscombe's transform makes the noise Gaussian, and restores best where no blur mixes the pixels."""
+    units, deviation = Units(counts=counts, stabilised=stabilised), 1.0
+    if stabilised:
+        values = units.inward(torch.from_numpy(values)).double().numpy()
+    else:
+        deviation = math.sqrt(counts.gain * max(values.mean() - counts.zero, counts.gain))
+    low, high = occupied(values) if rescale or stabilised else (0.0, 1.0)
+    span = max(high - low, deviation / _STRONGEST_NOISE)
+    return replace(units, black=low, span=span, level=deviation / span)
+
+
+def _sample(picture: Tensor) -> Array:
+    values = picture.flatten()[:: 1 + 2 * (picture.numel() // (2 * 10**6))].cpu().numpy().astype(np.float64)
+    return values[np.isfinite(values)]

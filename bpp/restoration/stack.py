@@ -1,0 +1,216 @@
+"""Restoring a `Picture` plane by plane. An ordinary picture is a stack of one."""
+
+import math
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+from bpp._errors import require
+from bpp.images.picture import Grid, Picture
+from bpp.problem.kernels import Blur
+from bpp.problem.units import Units
+from bpp.restoration.engine import Observer
+from bpp.restoration.observation import Request
+from bpp.restoration.result import Result
+from bpp.restoration.run import Run
+from bpp.restoration.settings import Settings
+from bpp.solver.progress import Step
+
+_SAMPLED_PLANES, _SAMPLED_PIXELS = 16, 2_000_000
+
+
+class Part(NamedTuple):
+    """What the solver takes at once: one plane, in grey or in colour."""
+
+    channel: int
+    place: tuple[int, ...]
+    bands: slice
+
+
+class Shared(NamedTuple):
+    """The estimates of a channel's first plane, which the others take over. None leaves one to the settings."""
+
+    units: Units
+    blur: Blur | None
+    noise_level: float | None
+
+    def within(self, settings: Settings) -> Settings:
+        estimates_level = not (settings.simulate or isinstance(settings.noise_level, float) or self.units.counts)
+        settings = replace(settings, noise_level=self.noise_level) if estimates_level else settings
+        return replace(settings, kernel=self.blur) if settings.estimates_blur else settings
+
+
+@dataclass
+class Finished:
+    """What is kept of a plane's run, which is no picture."""
+
+    channel: int
+    status: str
+    settings: dict[str, Any]
+    history: list[Step]
+    objective: list[float]
+    sweeps: int
+    seconds: float
+    psnr_iterate: float | None
+
+
+class Output:
+    """A picture of one type that is filled plane by plane, with the axes and metadata of `original`."""
+
+    def __init__(self, original: Picture, dtype: Any, white: float) -> None:
+        self._original, self.dtype, self._white = original, dtype, white
+        self.picture = original
+        """The original, until the first plane is put."""
+        self.earlier: dict[str, Any] = {}
+        """The `pixels` and `alpha` that an interrupted run had filled."""
+
+    def filled(self) -> dict[str, Any]:
+        """As `earlier` takes them."""
+        arrays = {"pixels": self.picture.pixels, "alpha": self.picture.alpha}
+        return self.earlier if self.picture is self._original else {k: v for k, v in arrays.items() if v is not None}
+
+    def put(self, part: Part, values: Tensor, grid: Grid) -> None:
+        original = self._original
+        plane = original.plane(part.place, part.bands).with_floats(values.cpu().numpy(), self._white, self.dtype)
+        if self.picture is original:
+            shape = (*original.planes, *plane.pixels.shape[:2])
+            pixels = np.zeros((*shape, original.pixels.shape[-1]), self.dtype)
+            alpha = None if plane.alpha is None else np.zeros(shape, self.dtype)
+            self.picture = replace(plane, pixels=pixels, alpha=alpha, axes=original.axes, grid=grid)
+            self.picture = replace(self.picture, **self.earlier)
+        self.picture.pixels[part.place][..., part.bands] = plane.pixels
+        if self.picture.alpha is not None:
+            self.picture.alpha[part.place] = plane.alpha
+
+
+class Stack(Observer):
+    """It must observe the runs that `restore` starts. `data_range` is the user's white, if there is one."""
+
+    def __init__(
+        self, picture: Picture, settings: Settings, data_range: float | None, reference: Picture | None, name: str
+    ) -> None:
+        if settings.axes:
+            picture, reference = picture.with_axes(settings.axes), reference and reference.with_axes(settings.axes)
+        self.picture, self.white, self._rescale = picture, data_range or picture.data_range(), not data_range
+        self._settings, self._reference, self._name = settings, reference, name
+        self.parts = list(_parts(picture, in_colour=len(settings.channel_settings) in (0, _channels(picture))))
+        self.channels, kernels = self.parts[-1].channel + 1, len(settings.channel_settings)
+        require(kernels in (0, self.channels), f"there are {kernels} kernels, and its channels number {self.channels}")
+        if reference and len(self.parts) > 1:
+            layouts = [(*one.planes, one.pixels.shape[-1]) for one in (reference, picture)]
+            require(layouts[0] == layouts[1], "the reference has other planes or channels than the picture")
+        self.finished: list[Finished] = []
+        self.shared: Shared | None = None
+        self.outputs: dict[str, Output] = {}
+        """By the name of the field of `Result` that fills each."""
+
+    def restore(self, solve: Callable[[Request, Settings], Result[Tensor]]) -> Result[Tensor]:
+        """The parts that are not finished. Returns the last one's result."""
+        for done, part in list(enumerate(self.parts))[len(self.finished) :]:
+            settings = (self._settings.channel_settings or [self._settings] * self.channels)[part.channel]
+            request = replace(self._request(part), place=(done, len(self.parts)))
+            if self.shared:
+                request, settings = replace(request, units=self.shared.units), self.shared.within(settings)
+            elif len(self.parts) > self.channels and not settings.simulate:
+                request = replace(request, units=request.calibrated(settings, self._sample(part.channel)))
+            last = solve(request, replace(settings, seed=settings.seed + done) if done else settings)
+        return last
+
+    def on_run_start(self, run: Run) -> None:
+        degradation = run.plan.degradation
+        self.blur = degradation.blur
+        self.shared = self.shared or Shared(degradation.units, degradation.blur, degradation.noise_level)
+
+    def on_run_end(self, run: Run, result: Result[Tensor]) -> None:
+        done, scale, kernel = len(self.finished), self._settings.factor, self.blur.kernel
+        # A measurement is centred where its kernel is.
+        rows, columns = (np.array(kernel.shape) // 2 - ndimage.center_of_mass(kernel)).round(6).tolist()
+        grids = {"image": Grid(scale, (rows, columns)), "degraded": Grid(1 / scale, (-rows / scale, -columns / scale))}
+        for name, output in self.outputs.items():
+            unmoved = scale == 1 or (self._settings.simulate and name == "image")
+            output.put(self.parts[done], getattr(result, name), Grid() if unmoved else grids[name])
+        kept = {name: getattr(result, name) for name in Finished.__annotations__ if name != "channel"}
+        self.finished.append(Finished(self.parts[done].channel, **kept))
+        if done + 1 == len(self.parts) or self.parts[done + 1].channel != self.parts[done].channel:
+            self.shared = None
+
+    def result(self, scored: Picture, white: float) -> Result[Any]:
+        """Of all planes together, without pictures. `scored` is the output, which has its white at `white`."""
+        runs = self.finished
+        scores = [run.psnr_iterate for run in runs if run.psnr_iterate is not None]
+        longest = max(len(run.objective) for run in runs)
+        result = Result(
+            image=None,
+            degraded=None,
+            status=max((run.status for run in runs), key=("converged", "max_sweeps", "stalled").index),
+            settings=runs[0].settings | self._record() if len(runs) > 1 else runs[0].settings,
+            history=[step for run in runs for step in run.history],
+            objective=[sum(run.objective[: sweep + 1][-1] for run in runs) for sweep in range(longest)],
+            sweeps=max(run.sweeps for run in runs),
+            seconds=sum(run.seconds for run in runs),
+            psnr_iterate=-10 * math.log10(np.mean(0.1 ** (np.array(scores) / 10))) if scores else None,
+            kernel=self.blur.kernel.copy() if self.channels == 1 else None,
+        )
+        if not scores:
+            return result
+        places = [(part.place if scored.planes else (), part.bands) for part in self.parts]
+        image = torch.cat([torch.from_numpy(scored.plane(*place).marked_floats(white)).float() for place in places])
+        clean = torch.cat([self._clean(part) for part in self.parts])
+        return result.scoring(image[: len(clean)], clean[:, : image.shape[1], : image.shape[2]])
+
+    def _record(self) -> dict[str, Any]:
+        """Each channel's settings are those of its first plane, with any other kind of remark on a later one."""
+        channels: dict[int, dict[str, Any]] = {}
+        for run in self.finished:
+            first = channels.setdefault(run.channel, {**run.settings, "remarks": []})
+            kinds = {re.sub(r"[\d.]", "", remark) for remark in first["remarks"]}
+            first["remarks"] += [line for line in run.settings["remarks"] if re.sub(r"[\d.]", "", line) not in kinds]
+        return {"axes": self.picture.axes, "planes": len(self.parts), "channels": list(channels.values())}
+
+    def _request(self, part: Part) -> Request:
+        reference = self._clean(part) if self._reference else None
+        name = f"{self._name}/channel-{part.channel}" if self.channels > 1 else self._name
+        request = Request.of(self.picture.plane(part.place, part.bands), self.white, reference, name)
+        return replace(request, rescale=self._rescale)
+
+    def _clean(self, part: Part) -> Tensor:
+        if not self._reference:
+            return self._request(part).picture.float()
+        plane = self._reference.plane(part.place if self._reference.planes else (), part.bands)
+        return torch.from_numpy(plane.reference_floats(self.picture, self.white))
+
+    def _sample(self, channel: int) -> Tensor:
+        """The channel's first plane, and below it some others from all over the stack."""
+        first, *rest = (part for part in self.parts if part.channel == channel)
+        count = min(len(rest), _SAMPLED_PLANES, max(1, _SAMPLED_PIXELS // math.prod(self.picture.pixels.shape[-3:-1])))
+        chosen = [first, *(rest[index * len(rest) // count] for index in range(count))]
+        return torch.cat([self._request(part).picture for part in chosen], dim=1)
+
+
+def _channels(picture: Picture) -> int:
+    return math.prod(length for axis, length in zip(picture.plane_axes, picture.planes, strict=True) if axis == "C")
+
+
+def _parts(picture: Picture, in_colour: bool) -> Iterator[Part]:
+    """Channel by channel, each with its plane of most contrast first, since that says most of the blur."""
+    samples = picture.pixels.shape[-1]
+    groups: dict[Any, list[tuple[int, ...]]] = {}
+    for place in np.ndindex(picture.planes):
+        key = tuple(index for axis, index in zip(picture.plane_axes, place, strict=True) if axis == "C")
+        groups.setdefault(key, []).append(place)
+    bands = [slice(None)] if samples == 3 and in_colour else [slice(band, band + 1) for band in range(samples)]
+    for channel, (places, band) in enumerate((places, band) for places in groups.values() for band in bands):
+        first = max(places, key=lambda place: _contrast(picture.plane(place, band))) if places[1:] else places[0]
+        yield from (Part(channel, place, band) for place in sorted(places, key=lambda place: place != first))
+
+
+def _contrast(plane: Picture) -> float:
+    values = plane.marked_floats(1.0)
+    values = values[np.isfinite(values)]
+    return float(values.std(dtype=np.float64)) if values.size else 0.0
