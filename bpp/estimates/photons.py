@@ -14,6 +14,8 @@ from bpp.problem.noise.poisson import Counts
 _LEAST_PATCHES = 12
 """In a bin of brightness."""
 _LEAST_RISE, _MOST_MISFIT, _MOST_COLOURING = 2.0, 0.12, 1.6
+_SHARES = np.convolve([math.comb(4, k) ** 2 / math.comb(8, 4) for k in range(5)], np.ones(SIDE - 4) / (SIDE - 4))
+"""What each row or column of a patch adds to the power of its fourth differences."""
 _FAR = 100
 """Where the variance does not rise, it is taken to vanish this many deviations below, which is Gaussian noise."""
 
@@ -30,10 +32,16 @@ class Photons:
         self._patches, self._brightness = patches, patches.mean(axis=(1, 2))
         # The finest detail is nearly all noise, even on a star. The next tells whether that noise is white.
         fine, coarse = _power(patches, 4), _power(patches, 1)
-        bins = [members for members in self._bins() if _mean(fine[members]) > 0]
-        self._means, self._variances = (np.array([_mean(v[b]) for b in bins]) for v in (self._brightness, fine))
+        every = self._bins()
+        bins = [members for members in every if _mean(fine[members]) > 0]
+        centres = np.einsum("nij,i,j->n", patches, _SHARES, _SHARES)
+        self._means = np.array([centres[members].mean() for members in bins])
+        self._variances = np.array([_mean(fine[members]) for members in bins])
         self._weights = np.sqrt([min(len(members), 500) for members in bins])
-        self._colouring = float(np.median([_mean(coarse[b]) for b in bins] / self._variances)) if bins else 1.0
+        ratios = [_mean(coarse[members]) / power if (power := _mean(fine[members])) else 1.0 for members in every]
+        # The scene raises this ratio too, but not everywhere.
+        ratios = np.repeat(ratios, [len(members) for members in every]).tolist()
+        self._colouring = float(np.quantile(ratios, 0.25)) if bins else 1.0
         self._variances *= min(max(self._colouring, 1), _MOST_COLOURING)
 
     @property
@@ -99,12 +107,14 @@ class Photons:
     def _offset(self, gain: float, zero: float) -> float:
         """Read noise adds variance but no skew, so the darkest parts' third cumulant is gain² × (mean − offset).
 
-        Too high an offset would cut off real light, so two standard errors are taken off.
+        Too high an offset would cut off real light, so two standard errors are taken off. It is negative only if
+        some value is.
         """
         dark = self._patches[self._brightness <= np.quantile(self._brightness, 0.25)]
         rest = (dark - ndimage.uniform_filter(dark, (1, 3, 3)))[:, 1:-1, 1:-1] * 9 / 8
         light = np.mean(rest**3) * 64 / 63 + 2 * np.std(rest**3) / math.sqrt(9 * len(dark))
-        return max(zero, min(float(dark.mean() - max(light, 0) / gain**2), float(self._means.min())))
+        offset = min(float(dark.mean() - max(light, 0) / gain**2), float(self._means.min()))
+        return max(zero, offset, 0.0 if dark.min() >= 0 else -math.inf)
 
 
 def _power(patches: Array, order: int) -> Array:

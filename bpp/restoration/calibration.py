@@ -11,15 +11,18 @@ from bpp._errors import require
 from bpp.estimates.extent import occupied
 from bpp.estimates.photons import Photons
 from bpp.estimates.sampling import Array
+from bpp.estimates.stars import find_stars, has_dark_sky, star_radius
 from bpp.problem.noise.poisson import Counts
 from bpp.problem.problem import without_outliers
 from bpp.problem.units import Units
-from bpp.restoration.settings import Settings
+from bpp.restoration.settings import BASELINES, Settings
 
 _LEAST_SPAN, _LEAST_SPAN_OF_8_BITS, _MOST_OVERSHOOT = 0.6, 0.25, 0.25
 """A picture that fills its own scale this well stays on it."""
 _STRONGEST_NOISE = 0.15
 """The networks were trained up to 0.2."""
+_LEAST_DEVIATIONS, _FAINTEST = 60, 1e-5
+"""An empty sky spans this many deviations of its noise, which is at least this share of the brightest star."""
 _SIMULATED_PEAK = 100
 """Photons at white."""
 
@@ -40,15 +43,43 @@ def calibrate(picture: Tensor, settings: Settings, white: float, rescale: bool, 
     values = _sample(without_outliers(picture, settings.noise_model))
     if not len(values):
         return Units()
-    if counts:
-        return _photon_units(values, counts, settings.task in ("denoise", "inpaint"), rescale or settings.simulate)
+    if counts and settings.task in ("denoise", "inpaint"):
+        return _stabilised_units(values, counts)
     low, high = occupied(values)
+    if counts:
+        if not (rescale or settings.simulate):
+            low, high = 0.0, 1.0
+        elif sky := _between_stars(picture, settings, high - low):
+            values, low, high = sky
+        deviation = math.sqrt(counts.gain * max(values.mean() - counts.zero, counts.gain))
+        span = max(high - low, deviation / _STRONGEST_NOISE)
+        return Units(low, span, counts, deviation / span)
     if integer and white == 255:
         fills = picture.nan_to_num(low).max().item() - low >= _LEAST_SPAN_OF_8_BITS
     else:
         inside = low >= -_MOST_OVERSHOOT and high <= 1 + _MOST_OVERSHOOT
         fills = (integer or white == 1) and inside and high - low >= _LEAST_SPAN
+    if not (fills and integer) and settings.screens and (sky := _between_stars(picture, settings, high - low)):
+        fills, (_, low, high) = False, sky
     return Units() if fills or high == low else Units(low, high - low)
+
+
+def _between_stars(picture: Tensor, settings: Settings, span: float) -> tuple[Array, float, float] | None:
+    """The values there, with their black and white, if stars take up most of the `span`."""
+    if settings.nonnegative is False or settings.method in BASELINES:
+        return None
+    filled = picture.float().nan_to_num(*[picture.nanmedian().item()] * 3)
+    if not has_dark_sky(filled):
+        return None
+    noise = max(filled.diff().abs().nanmedian().item(), _FAINTEST * (filled.max() - filled.min()).item())
+    radius = 8 if settings.estimates_blur else star_radius(settings.blur.kernel, settings.factor)
+    stars = find_stars(filled, radius, lambda brightness: np.full_like(brightness, noise))
+    values = _sample(picture.masked_fill(stars.painted(picture, 1.0) > 0, torch.nan))
+    if not (stars and len(values)):
+        return None
+    low, high = occupied(values)
+    high = max(high, low + _LEAST_DEVIATIONS * noise)
+    return (values, low, high) if 4 * (high - low) < span else None
 
 
 def _counts(picture: Tensor, settings: Settings, white: float) -> Counts | None:
@@ -68,16 +99,12 @@ def _counts(picture: Tensor, settings: Settings, white: float) -> Counts | None:
     return Counts(*values).within(0, white)
 
 
-def _photon_units(values: Array, counts: Counts, stabilised: bool, rescale: bool) -> Units:
+def _stabilised_units(values: Array, counts: Counts) -> Units:
     """Anscombe's transform makes the noise Gaussian, and restores best where no blur mixes the pixels."""
-    units, deviation = Units(counts=counts, stabilised=stabilised), 1.0
-    if stabilised:
-        values = units.inward(torch.from_numpy(values)).double().numpy()
-    else:
-        deviation = math.sqrt(counts.gain * max(values.mean() - counts.zero, counts.gain))
-    low, high = occupied(values) if rescale or stabilised else (0.0, 1.0)
-    span = max(high - low, deviation / _STRONGEST_NOISE)
-    return replace(units, black=low, span=span, level=deviation / span)
+    units = Units(counts=counts, stabilised=True)
+    low, high = occupied(units.inward(torch.from_numpy(values)).double().numpy())
+    span = max(high - low, 1 / _STRONGEST_NOISE)
+    return replace(units, black=low, span=span, level=1 / span)
 
 
 def _sample(picture: Tensor) -> Array:

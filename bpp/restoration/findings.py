@@ -16,8 +16,8 @@ from bpp.estimates.choice import Candidates
 from bpp.estimates.highlights import lamps
 from bpp.estimates.noise import estimate_noise, shows_jpeg_blocks
 from bpp.estimates.overlays import clear_part, is_drawing, overlay
-from bpp.estimates.sampling import spectrum_side
-from bpp.estimates.stars import Stars, find_stars, has_dark_sky
+from bpp.estimates.sampling import Plane, spectrum_side
+from bpp.estimates.stars import Stars, find_stars, has_dark_sky, star_radius
 from bpp.prior.tuning import LOWEST_NOISE
 from bpp.problem.kernels import Blur, Kernel
 from bpp.problem.noise.gaussian import Gaussian
@@ -32,7 +32,7 @@ from bpp.restoration.settings import BASELINES, NO_MASK, Settings
 _CAMERA_NOISE = "its noise was taken for a camera's, and not white; if detail is lost, try --noise gaussian"
 _TOO_SHARP = "is too sharp for the blur, like a border, a caption or lights that burnt out, and was left as it is"
 _PHOTONS = "its noise grows with the brightness, and was taken for photon noise; --noise gaussian turns that off"
-_STARS = "compact sources were given the flux that was measured round them; --nonnegative false turns that off"
+_STARS = "stars or other compact sources were given their measured flux; --nonnegative false turns that off"
 _NO_BLUR = "no blur was found that fits all of it, so it was only denoised; try --kernel shake, or a size, as in disk:3"
 
 
@@ -143,7 +143,12 @@ class _Inquiry:
         wanted = settings.nonnegative is not False and (nonnegative or self._starry)
         if not wanted or not noise.has_prox or self._observation.units.stabilised:
             return None
-        if stars := find_stars(self._observation.measured, blur.kernel, settings.factor, noise):
+
+        def deviation(brightness: Plane) -> Plane:
+            weight = np.broadcast_to(noise.weight(torch.from_numpy(brightness)), brightness.shape)
+            return noise.level / np.sqrt(weight)
+
+        if stars := find_stars(self._observation.measured, star_radius(blur.kernel, settings.factor), deviation):
             self.remarks.append(f"{len(stars)} {_STARS}")
         return stars or None
 

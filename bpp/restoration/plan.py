@@ -16,6 +16,7 @@ from bpp.problem.problem import Problem
 from bpp.problem.units import Units
 from bpp.restoration.observation import Observation
 from bpp.restoration.settings import Settings
+from bpp.restoration.starlight import Starlight
 from bpp.solver.settings import Constants, SolverSettings
 
 _FREE_TO_CHANGE = (
@@ -69,18 +70,11 @@ class Degradation:
         speckled = self.clipped and observation.compression_noise and self.blur.error
         measured = with_whole_highlights(observation.measured) if speckled else observation.measured
         measured = measured.clamp(min=self.noise.lowest) if isinstance(self.noise, Poisson) else measured
-        return Problem(
-            operator, measured, self.noise, self.clipped, observation.limits, self._floor(operator, measured)
-        )
-
-    def _floor(self, operator: Operator, like: Tensor) -> Tensor | None:
-        """Anscombe's route is all in the final denoising, which would be biased if it saw noise cut off below."""
-        if self.units.stabilised or not (self.nonnegative or self.stars):
-            return None
-        floor = like.new_full((), self.units.of(self.darkest)).expand(len(like), *operator.canvas)
-        if self.stars:
-            self.stars.raise_floor(floor := floor.clone(), operator)
-        return floor
+        floor = None
+        # Anscombe's route is all in the final denoising, which would be biased if it saw noise cut off below.
+        if self.nonnegative and not self.units.stabilised:
+            floor = measured.new_full((), self.units.of(self.darkest)).expand(len(measured), *operator.canvas)
+        return Problem(operator, measured, self.noise, self.clipped, observation.limits, floor)
 
 
 @dataclass(frozen=True)
@@ -119,6 +113,7 @@ class Plan:
     layout: Layout
     data_range: float | None
     problem: Problem = field(repr=False, compare=False)
+    starlight: Starlight | None = field(default=None, repr=False, compare=False)
 
     def solver_settings(self) -> SolverSettings:
         settings, schedule = self.settings, self.schedule

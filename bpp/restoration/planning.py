@@ -11,6 +11,7 @@ from bpp.restoration.findings import find_degradation
 from bpp.restoration.observation import Observation
 from bpp.restoration.plan import Layout, Plan, Schedule
 from bpp.restoration.settings import WHOLE_PICTURE_METHODS, Settings
+from bpp.restoration.starlight import Starlight
 from bpp.solver.settings import Constants
 
 
@@ -18,9 +19,11 @@ def make_plan(observation: Observation, settings: Settings, network: FrozenNetwo
     """`budget` is the memory that the network may use."""
     degradation = find_degradation(observation, settings)
     problem = degradation.problem(observation)
+    starlight = Starlight(degradation.stars, problem) if degradation.stars else None
+    problem = starlight.problem if starlight else problem
     schedule = _schedule(problem, settings, network, _is_finished(problem, settings, degradation.noise_level))
     layout = _layout(problem, settings, network, budget)
-    return Plan(settings, degradation, schedule, layout, observation.data_range, problem)
+    return Plan(settings, degradation, schedule, layout, observation.data_range, problem, starlight)
 
 
 def _is_finished(problem: Problem, settings: Settings, noise_level: float) -> bool:

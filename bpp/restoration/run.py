@@ -87,8 +87,7 @@ class Run:
         problem, degradation = self.problem, self.plan.degradation
         operator, units = problem.operator, degradation.units
         x = x if problem.floor is None else x.maximum(problem.floor)
-        if degradation.stars:
-            x = degradation.stars.with_their_flux(x, problem)
+        x = self.plan.starlight.put_back(x) if self.plan.starlight else x
         image = operator.crop(x, self._extent)
         if degradation.untouched is not None and self._extent is None:
             image = torch.where(degradation.untouched, problem.measured, image)

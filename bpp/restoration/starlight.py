@@ -1,0 +1,66 @@
+"""Keeping stars as they were measured.
+
+The prior has seen nothing like them. It would set each in a dark ring, change its flux, and spread a bright one wide.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from bpp.estimates.stars import RING, Stars
+from bpp.problem.problem import Problem
+
+_FAR_BEYOND_WHITE, _STEPS = 4.0, 40
+
+
+class Starlight:
+    """`problem` has a floor at each star's sky, and lacks the stars that lie far beyond white, until `put_back`."""
+
+    def __init__(self, stars: Stars, problem: Problem) -> None:
+        self._stars, self._operator, self._measured = stars, problem.operator, problem.measured
+        self._apart, rest = self._separate(bright) if (bright := stars.over(_FAR_BEYOND_WHITE)) else (0.0, problem.measured)
+        self.problem = replace(problem, measured=rest, floor=self._raised(problem.floor))
+
+    def put_back(self, x: Tensor) -> Tensor:
+        """A canvas with all stars, on which each core has gained the light that b − Ax holds within its radius."""
+        stars, operator, x = self._stars, self._operator, x + self._apart
+        residual, frame = self._measured - operator(x), operator.crop(x)
+        if operator.seen is not None:
+            residual *= operator.seen
+        each = zip(stars.discs(residual), stars.discs(frame, scale=operator.scale), stars.skies, strict=True)
+        for (square, disc), (fine_square, fine_disc), sky in reversed(list(each)):
+            lacking = residual[square][disc].sum() * operator.scale**2
+            residual[square][disc] = 0
+            light = (frame[fine_square] - sky).clamp_(min=0) * fine_disc
+            if light.max() > 0:
+                share = (light / light.max()) ** 2
+                frame[fine_square] += (lacking * share / share.sum()).maximum(-light)
+        return x
+
+    def _raised(self, floor: Tensor | None) -> Tensor:
+        """A star only adds light, so the scene round it is no darker than its sky."""
+        stars, operator = self._stars, self._operator
+        lowest = self._measured.new_full((len(self._measured), *operator.canvas), torch.inf)
+        frame = operator.crop(lowest)
+        for (square, disc), sky in zip(stars.discs(frame, 2, operator.scale), stars.skies, strict=True):
+            frame[square][disc] = frame[square][disc].clamp(max=sky)
+        lowest.nan_to_num_(posinf=-torch.inf)
+        return lowest if floor is None else lowest.clamp_(min=floor)
+
+    def _separate(self, stars: Stars) -> tuple[Tensor, Tensor]:
+        """Their light on the canvas, by Richardson and Lucy's steps, and the measurements without it."""
+        operator, measured = self._operator, self._measured
+        sky, noise = (stars.painted(measured, values, RING) for values in (stars.skies, stars.deviations))
+        near = noise > 0
+        excess, noise = (measured - sky) * near, noise.where(near, 1)
+        light = operator.adjoint(excess * (excess > 3 * noise)).clamp_(min=0)
+        light *= operator.adjoint(stars.painted(measured, 1.0)) > 0.3 / operator.scale**2
+        for _ in range(_STEPS):
+            seen = operator(light).clamp_(min=0)
+            weights = near / (seen + 2 * noise)
+            light *= operator.adjoint(weights * excess).clamp_(min=0) / operator.adjoint(weights * seen).clamp_(min=1e-3)
+        seen = operator(light) * near
+        # Where a star outshines the noise, what is left of it is the fit's error, and says nothing of the sky.
+        rest = sky + (excess - seen) / (1 + (seen / noise) ** 2)
+        return light, measured.where(~near, rest.clamp_(min=measured.min()))
