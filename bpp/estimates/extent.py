@@ -19,4 +19,4 @@ def occupied(values: Array) -> tuple[float, float]:
     elif high == low:
         low, high = float(values.min()), float(values.max())
     margin = _MARGIN * (high - low)
-    return low - margin * (low > values.min()), high + margin * (high < values.max())
+    return low - margin * bool(low > values.min()), high + margin * bool(high < values.max())

@@ -20,6 +20,8 @@ class Difficulty:
     """If not, the data term is a negative log-likelihood, such as Cauchy's."""
     noise_level: float
     lost: float
+    photons: bool = False
+    """Whether the data term is Poisson's."""
 
     @property
     def features(self) -> tuple[float, float, float]:
@@ -83,10 +85,13 @@ def _compact(case: Difficulty) -> Defaults:
         return Defaults(0.03 * hardness + 1.5 * level, lambda sigma: 0.25 / sigma**2, "gd-c-i", 40, 1e-5)
     floor = 0.02 if case.task in ("sr", "inpaint") else 0.03
     sigma = level + hardness * (floor + (1.1 if case.task == "sr" else 0.8) * level - level)
+    # Photon counts are noisy, and their scenes have more faint texture than photos, which a high σ would flatten.
+    sigma *= 0.6 if case.photons else 1
     # Where the operator keeps many frequencies weakly (camera shake), too low a ϱ lets their noise through.
     weight = 0.15 + hardness * (0.2 - 0.15 * min(1.0, max(0.0, (case.lost - 0.55) / 0.3)))
     # With no blur at all the final denoising does best alone, so the iterate stays near the measurements.
     weight -= 0.14 * max(0.0, 1 - 5 * hardness)
+    weight *= 1.37 if case.photons else 1
     return Defaults(
         sigma, lambda chosen: weight * (level / chosen) ** 2, "fb-c-i", 24 if case.task == "sr" else 14, 1e-4
     )

@@ -5,6 +5,7 @@ import torch
 from bpp.prior.network import FrozenNetwork
 from bpp.prior.potential import halo_pixels
 from bpp.prior.tuning import Difficulty, defaults_for
+from bpp.problem.noise.poisson import Poisson
 from bpp.problem.problem import Problem
 from bpp.restoration import memory
 from bpp.restoration.findings import find_degradation
@@ -37,7 +38,8 @@ def _is_finished(problem: Problem, settings: Settings, noise_level: float) -> bo
 
 def _schedule(problem: Problem, settings: Settings, network: FrozenNetwork, finished: bool) -> Schedule:
     noise = problem.noise
-    difficulty = Difficulty(settings.task, noise.has_prox, noise.level, problem.operator.lost_share())
+    lost, photons = problem.operator.lost_share(), isinstance(noise, Poisson)
+    difficulty = Difficulty(settings.task, noise.has_prox, noise.level, lost, photons)
     defaults = defaults_for(network.tuning, difficulty, network.learned)
     method = settings.method or defaults.method
     sigma = settings.sigma or min(defaults.sigma, network.sigma_range[1])

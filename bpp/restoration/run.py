@@ -14,10 +14,12 @@ from bpp._tensors import no_gradients, partition, whole
 from bpp.prior.architecture import GRID
 from bpp.prior.network import FrozenNetwork
 from bpp.prior.potential import Potential
+from bpp.problem.noise.poisson import Poisson
 from bpp.restoration.observation import Request, observe
 from bpp.restoration.planning import make_plan
 from bpp.restoration.result import Result
 from bpp.restoration.settings import Settings
+from bpp.restoration.texture import with_faint_texture
 from bpp.solver import baselines
 from bpp.solver.phila import BlockPHILA
 from bpp.solver.progress import Method, Step
@@ -66,6 +68,8 @@ class Run:
             if self.plan.schedule.final_denoise:
                 method.forget()
                 image = self._potential.denoise(method.x, method.blocks)
+                if isinstance(self.problem.noise, Poisson):
+                    image = with_faint_texture(image, self.problem)
             require(math.isfinite(image.sum().item()), "the result is not finite; check the weights and the steplength")
             image = self._picture(image)
         result = Result(

@@ -1,0 +1,35 @@
+"""Giving back faint texture. The prior takes it for noise, so it is left in the residual, and shows in its spectrum."""
+
+import numpy as np
+import torch
+from scipy import fft, signal
+from torch import Tensor
+
+from bpp.estimates.sampling import patch_spectra, transfer
+from bpp.problem.problem import Problem
+
+_SIDE, _BANDS_IN_AN_OCTAVE = 64, 4
+_NOISE_ALONE, _WEAKEST = 0.3, 0.1
+"""From this frequency up the residual is noise. The operator's power is not taken for less than this share."""
+
+
+def with_faint_texture(x: Tensor, problem: Problem) -> Tensor:
+    """The canvas plus a Wiener estimate from the residual, which is nothing if that is white."""
+    operator, scale = problem.operator, problem.operator.scale
+    if min(problem.measured.shape[1:]) < 2 * _SIDE:
+        return x
+    prediction = operator(x)
+    trust = torch.as_tensor(problem.noise.weight(prediction)).sqrt()
+    residual = (problem.measured - prediction).mul_(trust)
+    residual = residual if operator.seen is None else residual.mul_(operator.seen)
+    spectra = np.concatenate([patch_spectra(plane[None], _SIDE) for plane in residual])
+    frequency = np.hypot(fft.fftfreq(_SIDE)[:, None], fft.rfftfreq(_SIDE))
+    bands = np.rint(_BANDS_IN_AN_OCTAVE * np.log2(1 + _SIDE * frequency / 2)).astype(int)
+    sizes = np.bincount(bands.ravel()).clip(1)
+    power = np.bincount(bands.ravel(), spectra.mean(axis=0).ravel()) / sizes
+    noise = spectra[:, frequency >= _NOISE_ALONE].mean() * (1 + 2 / np.sqrt(len(spectra) * sizes))
+    shares = (1 - noise / np.maximum(power, 1e-30)).clip(0)[bands] * (frequency < _NOISE_ALONE)
+    passed = fft.rfft2(fft.irfft2(abs(transfer(operator.kernel, (_SIDE * scale,) * 2)) ** 2)[::scale, ::scale]).real
+    taps = fft.fftshift(fft.irfft2(shares / np.maximum(passed, _WEAKEST * passed.max())))[None, 1:, 1:]
+    filtered = torch.from_numpy(signal.oaconvolve(residual.cpu().numpy(), taps.astype(np.float32), "same")).to(x)
+    return operator.adjoint(filtered.div_(trust)).add_(x)
