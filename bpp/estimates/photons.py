@@ -4,7 +4,7 @@ import math
 from itertools import pairwise
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
 from torch import Tensor
 
 from bpp.estimates.noise import SIDE, small_patches
@@ -38,11 +38,16 @@ class Photons:
         self._means = np.array([centres[members].mean() for members in bins])
         self._variances = np.array([_mean(fine[members]) for members in bins])
         self._weights = np.sqrt([min(len(members), 500) for members in bins])
-        ratios = [_mean(coarse[members]) / power if (power := _mean(fine[members])) else 1.0 for members in every]
-        # The scene raises this ratio too, but not everywhere.
-        ratios = np.repeat(ratios, [len(members) for members in every]).tolist()
-        self._colouring = float(np.quantile(ratios, 0.25)) if bins else 1.0
-        self._variances *= min(max(self._colouring, 1), _MOST_COLOURING)
+
+        def colouring(groups: list[np.ndarray], share: float) -> float:
+            ratios = [_mean(coarse[members]) / power if (power := _mean(fine[members])) else 1.0 for members in groups]
+            return float(np.quantile(np.repeat(ratios, [len(group) for group in groups]), share)) if bins else 1.0
+
+        # The scene raises this ratio too, but not at every brightness, and hardly where it is flat.
+        self._colouring, relief = colouring(every, 0.25), _relief(patches)
+        flat = [members[relief[members] <= np.quantile(relief[members], 0.25)] for members in every]
+        # A scanning detector's correlation ρ between neighbours takes ρ from `coarse`, and 1.6 ρ from `fine`.
+        self._variances *= min(max(colouring(flat, 0.5), 1) ** (1.6 / 0.6), _MOST_COLOURING)
 
     @property
     def measurable(self) -> bool:
@@ -121,6 +126,12 @@ def _power(patches: Array, order: int) -> Array:
     """In the differences of this order, down and across. White noise gives its variance."""
     differences = np.diff(np.diff(patches, order, axis=1), order, axis=2)
     return np.mean(differences**2, axis=(1, 2)) / math.comb(2 * order, order) ** 2
+
+
+def _relief(patches: Array) -> Array:
+    """The power in the three lowest frequencies of each axis, of which the differences hold next to nothing."""
+    lowest = fft.dct(np.eye(SIDE), norm="ortho", axis=0)[:3]
+    return ((lowest @ patches @ lowest.T).reshape(-1, 9)[:, 1:] ** 2).sum(axis=1)
 
 
 def _mean(values: Array) -> float:

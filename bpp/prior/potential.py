@@ -65,6 +65,11 @@ class Potential:
             result[:, *block] = x[:, *block] - self.forward(x, outer, graph=True).gradient()[:, *inner]
         return result
 
+    def denoise_both_ways(self, x: Tensor, blocks: list[Region]) -> Tensor:
+        """The mean of `denoise` and its transpose's. The network is not symmetric, so part of its error cancels."""
+        turned = self.denoise(x.mT.contiguous(), [(columns, rows) for rows, columns in blocks])
+        return self.denoise(x, blocks).lerp_(turned.mT, 0.5)
+
     def forward(self, x: Tensor, region: Region, graph: bool) -> _Pass:
         if region != whole(x) or not graph:
             return _Pass(self.network, x[:, *region], self.sigma, graph)

@@ -67,7 +67,10 @@ class Run:
             image = method.x
             if self.plan.schedule.final_denoise:
                 method.forget()
-                image = self._potential.denoise(method.x, method.blocks)
+                # In denoising this step is nearly all of the work. Weights of version 1 keep their pictures.
+                twice = self.plan.settings.task == "denoise" and self.network.learned
+                denoise = self._potential.denoise_both_ways if twice else self._potential.denoise
+                image = denoise(method.x, method.blocks)
                 if isinstance(self.problem.noise, Poisson):
                     image = with_faint_texture(image, self.problem)
             require(math.isfinite(image.sum().item()), "the result is not finite; check the weights and the steplength")

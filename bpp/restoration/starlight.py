@@ -19,9 +19,10 @@ class Starlight:
 
     def __init__(self, stars: Stars, problem: Problem) -> None:
         self._stars, self._operator, self._measured = stars, problem.operator, problem.measured
-        self._apart, rest = (
-            self._separate(bright) if (bright := stars.over(_FAR_BEYOND_WHITE)) else (0.0, problem.measured)
-        )
+        self._apart: Tensor | float = 0.0
+        rest = problem.measured
+        if bright := stars.over(_FAR_BEYOND_WHITE):
+            self._apart, rest = self._separate(bright)
         self.problem = replace(problem, measured=rest, floor=self._raised(problem.floor))
 
     def put_back(self, x: Tensor) -> Tensor:
@@ -61,9 +62,8 @@ class Starlight:
         for _ in range(_STEPS):
             seen = operator(light).clamp_(min=0)
             weights = near / (seen + 2 * noise)
-            light *= operator.adjoint(weights * excess).clamp_(min=0) / operator.adjoint(weights * seen).clamp_(
-                min=1e-3
-            )
+            light *= operator.adjoint(weights * excess).clamp_(min=0)
+            light /= operator.adjoint(weights * seen).clamp_(min=1e-3)
         seen = operator(light) * near
         # Where a star outshines the noise, what is left of it is the fit's error, and says nothing of the sky.
         rest = sky + (excess - seen) / (1 + (seen / noise) ** 2)
