@@ -47,7 +47,7 @@ def read_tags(tiff: tifffile.TiffFile, shape: tuple[int, ...], axes: str) -> Tag
         if tag.code in _IMAGEJ:
             extra.append(tag.astuple())
         elif tag.code in _GEO:
-            value = tag.value.encode() + b"\0" if isinstance(tag.value, str) else np.ravel(tag.value)
+            value = tag.value.encode() + b"\0" if isinstance(tag.value, str) else np.ravel(tag.value).tolist()
             extra.append((tag.code, tag.dtype, len(value), value, True))
     options = {
         "photometric": page.photometric if page.photometric in (0, 1, 3) else "rgb",
