@@ -25,7 +25,7 @@ def main() -> None:
     for name, scene in (("sharp", clean), ("shaken", signal.oaconvolve(clean, kernel, "valid"))):
         picture = as_file(scene, 0.01)
         request, began = Request.of(picture, None), time.perf_counter()
-        blur = find_degradation(observe(request, settings, request.picture.device), settings).blur
+        blur = find_degradation(observe(request, settings, request.picture.device), settings)[0].blur
         estimating = time.perf_counter() - began
         rest = restore(picture, None, settings).seconds - estimating
         rows.append([name, blur.name, estimating, rest, estimating / rest])

@@ -1,5 +1,6 @@
 """Photon counts under a Gaussian blur of 1.5 px: beside Richardson–Lucy, and what happens to the flux of stars."""
 
+from dataclasses import replace
 from itertools import count, product
 
 import numpy as np
@@ -21,9 +22,10 @@ def counted(scene: Array, seed: int = 0) -> Array:
 
 
 def restored(photons: Array, settings: Settings) -> Array:
-    """As a float file is, with the kernel alone given."""
+    """As a float file is, with no more given than the kernel."""
     picture = Picture(photons.astype(np.float32)[..., None])
-    return restore(picture, None, settings, kernel=KERNEL).image[0].cpu().numpy() * picture.data_range()
+    kernel = KERNEL if settings.task == "deblur" else None
+    return restore(picture, None, settings, kernel=kernel).image[0].cpu().numpy() * picture.data_range()
 
 
 def best_richardson_lucy(photons: Array, scene: Array, peak: float) -> tuple[float, int]:
@@ -78,7 +80,7 @@ def stars(settings: Settings, side: int = 12) -> str:
 def main() -> None:
     args = parser(__doc__).parse_args()
     settings = Settings(weights=args.weights)
-    print(lead(load(args.data), settings), stars(settings), sep="\n")
+    print(lead(load(args.data), settings), stars(settings), stars(replace(settings, task="denoise")), sep="\n")
 
 
 if __name__ == "__main__":

@@ -15,6 +15,17 @@ from scipy import ndimage
 from benchmarks.common import as_file, load, parser, table
 
 
+def whole_process(folder: str, weights: str, flags: list[str]) -> tuple[dict[str, Any], int]:
+    """Run `restore.py` in `folder`. Returns the report's one entry, and the peak memory in bytes."""
+    weights = os.path.abspath(weights) if os.path.exists(weights) else weights
+    command = [sys.executable, str(Path(__file__).parents[1] / "restore.py"), "--weights", weights, *flags]
+    _, status, usage = os.wait4(subprocess.Popen([*command, "--report", "report.json"], cwd=folder).pid, 0)
+    if status:
+        raise SystemExit("restore.py failed")
+    (entry,) = json.loads(Path(folder, "report.json").read_text())["images"]
+    return entry, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("--max-sweeps", default="14")
@@ -27,30 +38,8 @@ def main() -> None:
             picture = np.pad(tile, ((0, height), (0, width), (0, 0)), mode="symmetric")[:height, :width]
             Image.fromarray(picture).save(Path(folder, "in.png"), compress_level=1)
             del picture
-            weights = args.weights if args.weights in ("bundled", "official") else os.path.abspath(args.weights)
-            command = [
-                sys.executable,
-                str(Path(__file__).parents[1] / "restore.py"),
-                "--image",
-                "in.png",
-                "--weights",
-                weights,
-            ]
-            command += [
-                "--max-memory",
-                "500MB",
-                "--max-sweeps",
-                args.max_sweeps,
-                "--tol",
-                "0",
-                "--report",
-                "report.json",
-            ]
-            _, status, usage = os.wait4(subprocess.Popen(command, cwd=folder).pid, 0)
-            if status:
-                raise SystemExit("restore.py failed")
-            (entry,) = json.loads(Path(folder, "report.json").read_text())["images"]
-        peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+            flags = ["--image", "in.png", "--max-memory", "500MB", "--max-sweeps", args.max_sweeps, "--tol", "0"]
+            entry, peak = whole_process(folder, args.weights, flags)
         blocks = "{}x{}".format(*entry["settings"]["blocks"])
         rows.append(
             [f"{width}×{height}", blocks, peak / 1e9, entry["seconds"], entry["seconds"] / (width * height / 1e6)]

@@ -98,8 +98,11 @@ def _compact(case: Difficulty) -> Defaults:
 
 
 def _hardness(case: Difficulty) -> float:
-    """0 when the operator loses nothing, so that the prior only has to remove noise; 1 for a real blur or holes."""
-    return 1.0 if case.task == "inpaint" else min(1.0, case.lost / 0.3)
+    """0 when the operator loses nothing, so that the final denoising does all the work; 1 for a real blur or holes.
+
+    That step takes the noise to be even, so it cannot do the work for photon counts.
+    """
+    return 1.0 if case.task == "inpaint" or case.photons else min(1.0, case.lost / 0.3)
 
 
 _TUNINGS = {"paper": _paper, "compact": _compact}

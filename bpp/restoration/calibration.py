@@ -43,8 +43,8 @@ def calibrate(picture: Tensor, settings: Settings, white: float, rescale: bool, 
     values = _sample(without_outliers(picture, settings.noise_model))
     if not len(values):
         return Units()
-    if counts and settings.task in ("denoise", "inpaint"):
-        return _stabilised_units(values, counts)
+    if counts and settings.blur.kernel.size == settings.factor == 1 and not settings.estimates_blur:
+        return stabilised_units(picture, counts)
     low, high = occupied(values)
     if counts:
         if not (rescale or settings.simulate):
@@ -99,10 +99,10 @@ def _counts(picture: Tensor, settings: Settings, white: float) -> Counts | None:
     return Counts(*values).within(0, white)
 
 
-def _stabilised_units(values: Array, counts: Counts) -> Units:
+def stabilised_units(picture: Tensor, counts: Counts) -> Units:
     """Anscombe's transform makes the noise Gaussian, and restores best where no blur mixes the pixels."""
     units = Units(counts=counts, stabilised=True)
-    low, high = occupied(units.inward(torch.from_numpy(values)).double().numpy())
+    low, high = occupied(units.inward(torch.from_numpy(_sample(picture))).double().numpy())
     span = max(high - low, 1 / _STRONGEST_NOISE)
     return replace(units, black=low, span=span, level=1 / span)
 

@@ -36,10 +36,13 @@ _STARS = "stars or other compact sources were given their measured flux; --nonne
 _NO_BLUR = "no blur was found that fits all of it, so it was only denoised; try --kernel shake, or a size, as in disk:3"
 
 
-def find_degradation(observation: Observation, settings: Settings) -> Degradation:
+def find_degradation(observation: Observation, settings: Settings) -> tuple[Degradation, Observation]:
+    """With the observation in the degradation's units."""
     require(settings.task != "inpaint" or observation.seen is not None, NO_MASK)
-    inquiry, units = _Inquiry(observation, settings), observation.units
+    inquiry = _Inquiry(observation, settings)
     blur, level = inquiry.blur() if settings.estimates_blur else settings.blur, inquiry.given_level
+    observation = observation.without_blur() if blur.kernel.size == settings.factor == 1 else observation
+    units = observation.units
     estimated: list[str] = []
     if units.counts:
         level = units.level
@@ -55,8 +58,9 @@ def find_degradation(observation: Observation, settings: Settings) -> Degradatio
         clipped = observation.integer and int(np.count_nonzero(blur.kernel)) > 1
     noise = _noise(settings, units, max(level, LOWEST_NOISE), blur)
     nonnegative = bool(units.counts) if settings.nonnegative is None else settings.nonnegative
-    stars, untouched = inquiry.stars(blur, noise, nonnegative), inquiry.untouched(blur, clipped)
-    return Degradation(
+    stars = None if units.stabilised else inquiry.stars(blur, noise, nonnegative)
+    untouched = inquiry.untouched(blur, clipped)
+    degradation = Degradation(
         blur=blur,
         scale=settings.factor,
         circular=settings.boundary == "circular",
@@ -70,6 +74,7 @@ def find_degradation(observation: Observation, settings: Settings) -> Degradatio
         nonnegative=nonnegative,
         stars=stars,
     )
+    return degradation, observation
 
 
 def _as_printed(level: float, units: Units) -> float:
@@ -141,7 +146,7 @@ class _Inquiry:
     def stars(self, blur: Blur, noise: Noise, nonnegative: bool) -> Stars | None:
         settings = self._settings
         wanted = settings.nonnegative is not False and (nonnegative or self._starry)
-        if not wanted or not noise.has_prox or self._observation.units.stabilised:
+        if not wanted or not noise.has_prox:
             return None
 
         def deviation(brightness: Plane) -> Plane:

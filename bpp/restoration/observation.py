@@ -1,7 +1,7 @@
 """From a picture to measurements: on their device and scale, simulated if asked, and with what is missing marked."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -16,7 +16,7 @@ from bpp.problem.operator import Operator
 from bpp.problem.problem import degrade
 from bpp.problem.start import fill_holes
 from bpp.problem.units import Units
-from bpp.restoration.calibration import calibrate, simulated_counts
+from bpp.restoration.calibration import calibrate, simulated_counts, stabilised_units
 from bpp.restoration.given import missing_pixels
 from bpp.restoration.settings import Settings
 
@@ -80,6 +80,14 @@ class Observation:
     """Where the picture itself holds nothing."""
     recorded: Tensor | None = None
     """`measured` on the picture's own scale, if it was simulated."""
+
+    def without_blur(self) -> "Observation":
+        """In the units that suit it once it is known to be sharp."""
+        if not self.units.counts or self.units.stabilised:
+            return self
+        picture = self.units.outward(self.measured, torch.float64)
+        units = stabilised_units(picture, self.units.counts)
+        return replace(self, measured=units.inward(picture).to(self.measured.device), units=units)
 
 
 def observe(request: Request, settings: Settings, device: torch.device) -> Observation:

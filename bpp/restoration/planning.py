@@ -18,7 +18,7 @@ from bpp.solver.settings import Constants
 
 def make_plan(observation: Observation, settings: Settings, network: FrozenNetwork, budget: int) -> Plan:
     """`budget` is the memory that the network may use."""
-    degradation = find_degradation(observation, settings)
+    degradation, observation = find_degradation(observation, settings)
     problem = degradation.problem(observation)
     starlight = Starlight(degradation.stars, problem) if degradation.stars else None
     problem = starlight.problem if starlight else problem

@@ -132,3 +132,11 @@ def test_a_3d_psf_is_refused():
     np.save(Path("psf.npy"), np.stack([KERNEL] * 9))
     with pytest.raises(bpp.InputError, match="one by one"):
         bpp.Settings(kernel="psf.npy")
+
+
+def test_counts_in_which_no_blur_is_found_are_denoised_as_task_denoise_would():
+    scene = (photo(64, 64, "camera", 100, 200) / 255) ** 2
+    photons = counted(30 * scene, np.ones((1, 1)))
+    unasked, asked = (bpp.restore(photons, task=task, **KNOWN) for task in ("deblur", "denoise"))
+    assert unasked.kernel.size == 1
+    assert psnr(unasked.image / 30, scene) > psnr(asked.image / 30, scene) - 0.1
