@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 import torch
 from PIL import Image
 
@@ -75,3 +76,11 @@ def test_version_3_interrupted_restoration_and_saved_kernel(cli):
     cli(*common, "--kernel", "kernel.csv", "--output", "again.png")
     for name in ("restored/a.png", "again.png"):
         assert np.abs(np.array(Image.open(name), int) - Image.open("finished.png")).max() <= 1
+
+
+def test_version_4_interrupted_stack(cli):
+    shutil.copytree(ROOT / "tests" / "formats" / "v4", Path(), dirs_exist_ok=True)
+    arguments = "--image a.tif --weights bundled-v1 --kernel gaussian:1 --noise poisson --max-sweeps 3 --tol 0 --resume"
+    (resumed,) = cli(*arguments.split()).images
+    assert (resumed["error"], resumed["iterations"]) == (None, 9)
+    assert np.abs(tifffile.imread("restored/a.tif").astype(int) - tifffile.imread("finished.tif")).max() <= 1

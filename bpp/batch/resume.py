@@ -16,6 +16,7 @@ from torch import Tensor
 from bpp._errors import InputError, first_line, require
 from bpp._files import atomic
 from bpp._interrupt import Interrupt
+from bpp.images.matrices import matrix_file
 from bpp.images.picture import Picture
 from bpp.problem.kernels import Blur, is_named
 from bpp.problem.noise.poisson import Counts
@@ -40,6 +41,7 @@ class Resumer(Observer):
 
     def inputs_for(self, picture: Picture, settings: Settings) -> tuple[Picture, Settings]:
         """As the release that saved the state understood them."""
+        self._files = _file_checksums(settings)
         if not self._resume:
             return picture, settings
         with self._opened() as (file, identity):
@@ -70,17 +72,19 @@ class Resumer(Observer):
                 Finished(**{**values, "history": [Step(**step) for step in values["history"]]})
                 for values in json.loads(metadata.get("finished", "[]"))
             ]
-            if stack.finished:
-                require(metadata["stack"] == _checksum(stack), f"{self._path} was made with another picture{_AGAIN}")
-                for name, output in stack.outputs.items():
-                    keys = (key for key in file.keys() if key.startswith(f"{name}/"))  # noqa: SIM118
-                    output.earlier = {key.partition("/")[2]: file.get_tensor(key).numpy() for key in keys}
+            for name, checksum in json.loads(metadata.get("checksums", "{}")).items():
+                require(self._checksums.get(name) == checksum, f"{self._path} was made with another {name}{_AGAIN}")
+            for name, output in stack.outputs.items():
+                keys = (key for key in file.keys() if key.startswith(f"{name}/"))  # noqa: SIM118
+                output.earlier = {key.partition("/")[2]: file.get_tensor(key).numpy() for key in keys}
 
     def on_run_start(self, run: Run) -> None:
         if not self._resume:
             return
         with self._opened() as (file, saved):
-            now, metadata = _identity(run), file.metadata()
+            now, metadata = run.plan.identity(), file.metadata()
+            if "picture" in saved:  # up to version 3
+                now["picture"] = zlib.crc32(run.problem.measured.cpu().contiguous().numpy().data)
             changed = [f"{key} (was {value})" for key, value in saved.items() if now.get(key) != value]
             require(not changed, f"{self._path} was made with another {', '.join(changed)}{_AGAIN}")
             history = [Step(*values) for values in json.loads(metadata["history"])]
@@ -90,6 +94,10 @@ class Resumer(Observer):
 
     def on_run_end(self, run: Run, result: Result[Tensor]) -> None:
         self._resume = False  # the later planes start afresh
+
+    @property
+    def _checksums(self) -> dict[str, int]:
+        return {"picture": _checksum(self._stack), **self._files}
 
     @contextmanager
     def _opened(self) -> Iterator[tuple[Any, dict[str, Any]]]:
@@ -115,14 +123,15 @@ class Resumer(Observer):
         tensors = {**run.method.snapshot(), "kernel": torch.from_numpy(blur.kernel)}
         metadata = {
             "format_version": str(FORMAT_VERSION),
-            "identity": json.dumps(_identity(run)),
+            "identity": json.dumps(run.plan.identity()),
+            "checksums": json.dumps(self._checksums),
             "history": json.dumps([astuple(step) for step in run.method.history]),
             "seconds": str(run.seconds),
             "kernel_error": str(blur.error),
             "units": json.dumps(asdict(run.plan.degradation.units)),
         }
         if stack.finished:
-            metadata |= {"finished": json.dumps([asdict(plane) for plane in stack.finished]), "stack": _checksum(stack)}
+            metadata["finished"] = json.dumps([asdict(plane) for plane in stack.finished])
             for name, output in stack.outputs.items():
                 tensors |= {f"{name}/{key}": torch.from_numpy(array) for key, array in output.filled().items()}
         with atomic(self._path) as scratch:
@@ -133,14 +142,21 @@ class Resumer(Observer):
         )
 
 
-def _checksum(stack: Stack) -> str:
+def _checksum(stack: Stack) -> int:
     """Of all its planes, their order, and the type that they are written in."""
     checksum = zlib.crc32(f"{stack.parts} {stack.outputs['image'].dtype}".encode())
     for part in stack.parts:
         checksum = zlib.crc32(stack.picture.plane(part.place, part.bands).pixels.tobytes(), checksum)
-    return str(checksum)
+    return checksum
 
 
-def _identity(run: Run) -> dict[str, Any]:
-    checksum = zlib.crc32(run.problem.measured.cpu().contiguous().numpy().data)
-    return {"picture": checksum, **run.plan.identity()}
+def _file_checksums(settings: Settings) -> dict[str, int]:
+    """Of the files that the settings name, which may change under the same name."""
+    kernels = [channel.kernel for channel in settings.channel_settings or [settings]]
+    named = {"kernel file": kernels, "mask file": [settings.mask], "weight file": [settings.weights]}
+    checksums = {}
+    for kind, names in named.items():
+        paths = [matrix_file(name)[0] for name in names if isinstance(name, str)]
+        if contents := [path.read_bytes() for path in paths if path.is_file()]:
+            checksums[kind] = zlib.crc32(b"".join(contents))
+    return checksums

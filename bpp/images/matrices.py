@@ -21,12 +21,14 @@ _COMMENT = re.compile(
 )  # a spreadsheet's #DIV/0! is no comment
 
 
-def read_matrix(spec: str) -> NDArray[Any]:
-    """Read `FILE`, or `FILE:INDEX` for one of several matrices, counted from 0."""
+def matrix_file(spec: str) -> tuple[Path, int | None]:
+    """From `FILE`, or `FILE:INDEX` for one of several matrices, counted from 0."""
     name, _, index = spec.rpartition(":")
-    path, chosen = (
-        (Path(name), int(index)) if name and index.isdecimal() and not Path(spec).exists() else (Path(spec), None)
-    )
+    return (Path(name), int(index)) if name and index.isdecimal() and not Path(spec).exists() else (Path(spec), None)
+
+
+def read_matrix(spec: str) -> NDArray[Any]:
+    path, chosen = matrix_file(spec)
     require(path.is_file(), f"{path}: no such file")
     try:
         matrices = _read_all(path)
