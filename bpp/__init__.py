@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bpp._errors import InputError
+    from bpp._errors import InputError, RestorationWarning
     from bpp.restoration.arrays import restore
     from bpp.restoration.module import RestorationModule
     from bpp.restoration.reconstructor import BlockPHILAReconstructor
@@ -26,6 +26,7 @@ __all__ = [
     "GSDenoiserModule",
     "InputError",
     "RestorationModule",
+    "RestorationWarning",
     "Result",
     "Settings",
     "SolverSettings",
@@ -41,6 +42,7 @@ _HOMES = {
     "GSDenoiserModule": "training.module",
     "InputError": "_errors",
     "RestorationModule": "restoration.module",
+    "RestorationWarning": "_errors",
     "Result": "restoration.result",
     "Settings": "restoration.settings",
     "SolverSettings": "solver.settings",

@@ -1,8 +1,12 @@
-"""The one exception that bad input raises."""
+"""The one exception that bad input raises, and the one warning."""
 
 
 class InputError(ValueError):
     """A picture, file or setting that cannot be used. The message names the cause."""
+
+
+class RestorationWarning(UserWarning):
+    """The result holds less than was asked for, or an input was corrected."""
 
 
 def require(condition: object, message: str) -> None:

@@ -24,6 +24,13 @@ def find_config(name: str) -> Path:
     return preset if not path.exists() and str(path.parent) in (".", "configs") and preset.is_file() else path
 
 
+def find_weights(name: str) -> Path:
+    """The file of that name, or else the shipped one: a recipe's `checkpoints/…` works from any folder."""
+    path = Path(name)
+    own = shipped("checkpoints").parent / path
+    return own if not path.exists() and path.parts[:1] == ("checkpoints",) and own.is_file() else path
+
+
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a scratch path that replaces `path` on success, so files appear whole or not at all."""
@@ -49,23 +56,26 @@ def require_writable(path: Path) -> None:
 
 def new_folder(parent: Path, prefix: str) -> Path:
     """Create and return a dated folder that no other run uses."""
+    parent.mkdir(parents=True, exist_ok=True)
     stem = f"{prefix}-{time.strftime('%Y%m%d-%H%M%S')}"
     folder, attempt = parent / stem, 1
     while True:
         try:
-            folder.mkdir(parents=True)
+            folder.mkdir()
             return folder
         except FileExistsError:
             attempt += 1
             folder = parent / f"{stem}-{attempt}"
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, most_bytes: int) -> str:
     """Read UTF-8, or the UTF-16 or UTF-32 that a byte-order mark declares."""
     try:
-        data = path.read_bytes()
+        with path.open("rb") as file:
+            data = file.read(most_bytes + 1)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
+    require(len(data) <= most_bytes, f"{path} is larger than the limit of {most_bytes / 1e6:g} MB")
     encoding = "utf-8-sig"
     if data.startswith((b"\xff\xfe\0\0", b"\0\0\xfe\xff")):
         encoding = "utf-32"

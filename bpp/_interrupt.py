@@ -7,11 +7,17 @@ from types import FrameType
 from typing import Any
 
 
+class Abort(BaseException):
+    """A second Ctrl-C. Lightning would turn a `KeyboardInterrupt` into the exit status 1."""
+
+
 class Interrupt:
     """A context in which, after `listen()`, the first signal sets `requested` and a second Ctrl-C aborts."""
 
     def __init__(self) -> None:
         self.signal = 0
+        self.followers: list[Any] = []
+        """The processes that this one started, which are asked to stop with it."""
         self._previous: dict[int, Any] = {}
 
     @property
@@ -31,7 +37,12 @@ class Interrupt:
             signal.signal(number, handler)
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
-        if self.requested and number == signal.SIGINT:
-            raise KeyboardInterrupt
+        if self.signal == number == signal.SIGINT:
+            for process in self.followers:
+                process.kill()
+            raise Abort
+        if not self.requested:
+            print("\nStopping after this step, and keeping the work so far.", file=sys.stderr)
         self.signal = number
-        print("\nStopping after this step, and keeping the work so far.", file=sys.stderr)
+        for process in self.followers:
+            process.terminate()

@@ -2,6 +2,8 @@
 
 import math
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +12,11 @@ import torch
 import torch.nn.functional as F
 from lightning import Callback, Trainer
 from torch import Tensor
-from torch.utils.tensorboard import SummaryWriter
 
 from bpp._files import new_folder
 from bpp._metrics import psnr, ssim
+from bpp._streams import warn
+from bpp.batch.events import EventFile
 from bpp.problem.kernels import Kernel
 from bpp.restoration.engine import Observer
 from bpp.restoration.memory import peak_bytes
@@ -29,24 +32,45 @@ _MOST_SCORES = 30
 class Dashboard(Callback, Observer):
     """One TensorBoard run for each picture, in a new folder below `root`. The step counts block updates.
 
-    A stack gets one for each channel, which follows its first plane.
+    A stack gets one for each channel, which follows its first plane. If writing fails, it warns once and stops.
     """
 
     def __init__(self, root: Path) -> None:
-        self.folder = root
+        self.folder, self.failed = root, False
         self._writer: Any = None
         self._followed: dict[str, tuple[int, int]] = {}
 
     def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
-        self.folder = trainer.strategy.broadcast(
-            new_folder(self.folder, "restore") if trainer.is_global_zero else self.folder
-        )
+        with self._writing():
+            self.folder = new_folder(self.folder, "restore") if trainer.is_global_zero else self.folder
+        self.folder, self.failed = trainer.strategy.broadcast((self.folder, self.failed))
 
     def on_run_start(self, run: Run) -> None:
-        self.on_predict_batch_end()
-        if self._followed.setdefault(run.name, run.place) != run.place:
-            return
-        self._writer = SummaryWriter(str(self.folder / re.sub(r"[^\w./-]|\.(?=\.)", "_", run.name)))
+        self._writer = None
+        if not self.failed and self._followed.setdefault(run.name, run.place) == run.place:
+            with self._writing():
+                self._start(run)
+
+    def on_run_step(self, run: Run, step: Step) -> None:
+        if self._writer:
+            with self._writing():
+                self._step(run, step)
+
+    def on_run_end(self, run: Run, result: Result[Tensor]) -> None:
+        if self._writer:
+            with self._writing():
+                self._end(run, result)
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self._writer, self.failed = None, True
+            warn(f"cannot write the TensorBoard log in {self.folder} ({error.strerror}); going on without it")
+
+    def _start(self, run: Run) -> None:
+        self._writer = EventFile(self.folder / re.sub(r"[^\w./-]|\.(?=\.)", "_", run.name))
         self._writer.add_image("pictures/1 before", _preview(run.problem.measured), 0)
         if run.problem.operator.kernel.size > 1:
             self._writer.add_image("pictures/4 kernel", _kernel_picture(run.problem.operator.kernel), 0)
@@ -54,9 +78,7 @@ class Dashboard(Callback, Observer):
             self._objective(run.method.first)
         self._scores("quality", run.iterate, run.reference, len(run.method.history))
 
-    def on_run_step(self, run: Run, step: Step) -> None:
-        if not self._writer:
-            return
+    def _step(self, run: Run, step: Step) -> None:
         self._objective(step)
         self._writer.add_scalar("solver/steplength", step.steplength, step.iteration)
         self._writer.add_scalar("solver/backtracks", step.backtracks, step.iteration)
@@ -64,19 +86,12 @@ class Dashboard(Callback, Observer):
         if step.iteration % (len(run.method.blocks) * math.ceil(run.method.max_sweeps / _MOST_SCORES)) == 0:
             self._scores("quality", run.iterate, run.reference, step.iteration)
 
-    def on_run_end(self, run: Run, result: Result[Tensor]) -> None:
-        if not self._writer:
-            return
+    def _end(self, run: Run, result: Result[Tensor]) -> None:
         units = run.plan.degradation.units  # on the scale of "before", where dark pictures show
         self._writer.add_image("pictures/2 after", _preview(units.inward(result.image)), result.iterations)
         if run.reference is not None:
             self._writer.add_image("pictures/3 reference", _preview(units.inward(run.reference)), result.iterations)
         self._scores("result", result.image, run.reference, result.iterations)
-
-    def on_predict_batch_end(self, *args: Any, **kwargs: Any) -> None:
-        if self._writer:
-            self._writer.close()
-        self._writer = None
 
     def _objective(self, step: Step) -> None:
         for name, value in (("F", step.objective), ("data_term", step.data), ("prior_term", step.prior)):

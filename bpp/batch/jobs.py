@@ -1,16 +1,18 @@
 """Which files are restored into which. Everything is checked before any work, and without torch."""
 
+import glob
 import os
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, count
 from pathlib import Path
+from typing import NamedTuple
 
 from bpp._errors import require
 from bpp._files import require_writable
 from bpp.batch.report import is_report
-from bpp.images.formats import WRITABLE, recognise
+from bpp.images.formats import WRITABLE, Carried, recognise
 from bpp.images.matrices import EXACT_ENDINGS
 from bpp.images.picture import MAX_MEGAPIXELS
 from bpp.images.sources import SAMPLE, files_in, locate, looks_like_picture, lossless_ending
@@ -66,12 +68,20 @@ class Job:
         return self.output.with_name(f"{self.output.name}.resume")
 
 
-def list_jobs(settings: Settings, options: FileOptions) -> tuple[list[Job], list[Job]]:
-    """The jobs to do, and those that are finished already."""
-    inputs = list(_inputs(options))
+class Batch(NamedTuple):
+    todo: list[Job]
+    finished: list[Job]
+    passed_over: list[str]
+    """The files in the folders that are not pictures."""
+
+
+def list_jobs(settings: Settings, options: FileOptions) -> Batch:
+    passed_over: list[str] = []
+    options = replace(options, image=[match for source in options.image for match in _expanded(source)])
+    inputs = list(_inputs(options, passed_over))
     require(inputs, f"there is no picture in {', '.join(options.image)}")
     require(options.reference is None or len(inputs) == 1, "--reference scores one picture, and there are several")
-    marks = all(recognise(locate(source)).stacks for source, _ in inputs)
+    marks = all(Carried.MISSING in recognise(locate(source)).holds for source, _ in inputs)
     require(settings.task != "inpaint" or settings.mask is not None or marks, NO_MASK)
     jobs = _name_outputs(inputs, options, settings.simulate)
 
@@ -113,12 +123,17 @@ def list_jobs(settings: Settings, options: FileOptions) -> tuple[list[Job], list
         require(report.resolve() not in read | written, f"--report {report} is also an input or an output")
         replaceable = options.overwrite or not report.exists() or is_report(report)
         require(replaceable, f"{report} exists and is not a report; use --overwrite to replace it")
-    if options.logs:
-        require_writable(options.logs / "events")
-    return todo, finished
+    return Batch(todo, finished, passed_over)
 
 
-def _inputs(options: FileOptions) -> Iterator[tuple[str, Path]]:
+def _expanded(source: str) -> list[str]:
+    """Windows' shells leave `*` and `?` to the program."""
+    if not re.search(r"[*?]", source) or os.path.lexists(source):
+        return [source]
+    return sorted(glob.glob(source.replace("[", "[[]"), recursive=True)) or [source]
+
+
+def _inputs(options: FileOptions, passed_over: list[str]) -> Iterator[tuple[str, Path]]:
     """Each picture once, with the place that it takes in an output folder."""
     output, seen = Path(options.output).resolve(), set()
     for source in options.image:
@@ -133,7 +148,9 @@ def _inputs(options: FileOptions) -> Iterator[tuple[str, Path]]:
             ]
             paths = [path for path in files_in(root) if not any(map(path.resolve().is_relative_to, results))]
             prefix = Path(root.resolve().name if len(options.image) > 1 else "")
-            found = [(str(path), prefix / path.relative_to(root)) for path in paths if looks_like_picture(path)]
+            pictures = set(filter(looks_like_picture, paths))
+            found = [(str(path), prefix / path.relative_to(root)) for path in paths if path in pictures]
+            passed_over += [str(path) for path in paths if path not in pictures]
         for name, place in found:
             if (identity := os.path.abspath(locate(name))) not in seen:
                 seen.add(identity)

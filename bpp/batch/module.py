@@ -7,13 +7,15 @@ import torch
 
 from bpp._errors import InputError, first_line, require
 from bpp._interrupt import Interrupt
+from bpp._streams import warn
 from bpp.batch import report
 from bpp.batch.jobs import FileOptions, Job
 from bpp.batch.resume import Resumer
+from bpp.images.losses import require_fit
 from bpp.images.matrices import write_matrix
 from bpp.images.read import read_shape, read_stack
 from bpp.images.sources import locate
-from bpp.images.write import depth_for, require_fit, write_picture
+from bpp.images.write import depth_for, write_picture
 from bpp.restoration.engine import Engine
 from bpp.restoration.module import RestorationModule
 from bpp.restoration.settings import Settings
@@ -38,6 +40,7 @@ class FileRestorationModule(RestorationModule):
             return
 
     def on_predict_start(self) -> None:
+        self._interrupt.followers = getattr(self.trainer.strategy.launcher, "procs", [])
         self._interrupt.listen()  # after Lightning has set its own handler for SIGTERM
 
     def predict_step(
@@ -65,11 +68,14 @@ class FileRestorationModule(RestorationModule):
         picture, resumed = resumer.inputs_for(read_stack(path, options.max_megapixels), settings)
         clean = read_stack(locate(options.reference), options.max_megapixels) if options.reference else None
         stack = Stack(picture, resumed, options.data_range, clean, job.name)
-        picture, remarks = stack.picture, list(picture.remarks)
-        remarks += require_fit(job.output, picture, 1 if settings.simulate else settings.factor)
+        picture, scale = stack.picture, 1 if settings.simulate else settings.factor
+        losses = [*picture.remarks, *require_fit(job.output, picture, scale, options.data_range)]
         require(not options.save_kernel or stack.channels == 1, "--save-kernel writes one kernel, and it has channels")
         if picture.is_counts and stack.white != 1:
             print(f"{job.source}: white is taken to be --data-range {stack.white:.6g}")
+
+        for line in losses:
+            warn(f"{job.source}: {line}")
 
         dtype, white = depth_for(job.output, picture, stack.white)
         files = {"degraded": job.degraded} if settings.simulate else {}
@@ -87,4 +93,7 @@ class FileRestorationModule(RestorationModule):
         saved = stack.outputs["image"].picture
         if len(stack.parts) == 1 and (clean or settings.simulate):  # the scores include the file's compression
             saved = read_stack(job.output, float("inf"))
-        return report.restored(job.source, job.output, stack.result(saved, white), remarks)
+        for line in stack.outputs["image"].warnings():
+            losses.append(line)
+            warn(f"{job.source}: {line}")
+        return report.restored(job.source, job.output, stack.result(saved, white), losses)

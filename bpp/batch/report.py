@@ -39,29 +39,30 @@ class Outcome(NamedTuple):
 
 def failed(source: str, error: str) -> Outcome:
     empty = {"settings": {}, "sweeps": 0, "iterations": 0, "backtracks": 0, "objective": [], "seconds": 0.0}
-    entry = {"input": source, "output": None, "error": error, **dict.fromkeys(_FROM_RESULT), **empty}
+    entry = {"input": source, "output": None, "error": error, "warnings": [], **dict.fromkeys(_FROM_RESULT), **empty}
     return Outcome(source, error, f"failed: {error}", {**entry, "status": "failed"})
 
 
-def restored(source: str, output: Path, result: "Result[Any]", remarks: list[str]) -> Outcome:
-    """`remarks` are those on the files; the estimates' are in the result."""
+def restored(source: str, output: Path, result: "Result[Any]", losses: list[str]) -> Outcome:
+    """The files' `losses` have been printed already. The estimates' remarks are in the result."""
     settings = result.settings
     parts = [f"{settings['planes']} planes ({settings['axes']})"] if "planes" in settings else []
     parts += [f"{result.sweeps} sweeps ({result.status})", "{}x{} blocks".format(*settings["blocks"])]
     parts += [f"{result.seconds:.1f} s"]
     parts += [] if result.psnr is None else [f"PSNR {result.psnr:.2f} dB"]
     parts += [] if result.ssim is None else [f"SSIM {result.ssim:.3f}"]
-    summary, lines = f"{source} -> {output}: {', '.join(parts)}", list(remarks)
+    summary, lines, warnings = f"{source} -> {output}: {', '.join(parts)}", list[str](), list(losses)
     channels = settings.get("channels", [settings])
     for number, channel in enumerate(channels):
         options = " ".join(f"--{name.replace('_', '-')} {channel[name]}" for name in channel["estimated"])
+        warnings += [f"channel {number}: " * (len(channels) > 1) + line for line in channel["warnings"]]
         estimates = [f"estimated {options}"] if options else []
         if len(channels) == 1:
             summary, lines = "; ".join([summary, *estimates]), lines + channel["remarks"]
         else:
             lines += [f"channel {number}: {line}" for line in (*estimates, *channel["remarks"])]
     summary += "".join(f"\n  {source}: {line}" for line in lines)
-    entry: Entry = {"input": source, "output": str(output), "error": None}
+    entry: Entry = {"input": source, "output": str(output), "error": None, "warnings": warnings}
     entry |= {key: getattr(result, key) for key in _FROM_RESULT} | {"settings": {**settings, "remarks": lines}}
     return Outcome(source, None, summary, entry)
 

@@ -48,6 +48,8 @@ class Resumer(Observer):
             weights, version = identity["weights"], int(file.metadata()["format_version"])
         if (settings.weights, weights) == ("bundled", "bundled-v1"):
             settings = replace(settings, weights=weights)
+        if settings.blocks == "auto":  # which may choose otherwise with other memory or devices
+            settings = replace(settings, blocks=identity["blocks"])
         if version < 3 and settings.noise == "auto":  # hot pixels and overlays were part of the picture
             settings = replace(settings, noise="gaussian")
         if version < 4:  # a second or fourth band was alpha, and nothing was missing
@@ -153,7 +155,11 @@ def _checksum(stack: Stack) -> int:
 def _file_checksums(settings: Settings) -> dict[str, int]:
     """Of the files that the settings name, which may change under the same name."""
     kernels = [channel.kernel for channel in settings.channel_settings or [settings]]
-    named = {"kernel file": kernels, "mask file": [settings.mask], "weight file": [settings.weights]}
+    named: dict[str, list[Any]] = {
+        "kernel file": kernels,
+        "mask file": [settings.mask],
+        "weight file": [settings.weights],
+    }
     checksums = {}
     for kind, names in named.items():
         paths = [matrix_file(name)[0] for name in names if isinstance(name, str)]

@@ -8,13 +8,18 @@ from collections.abc import Callable
 
 from bpp._allocator import keep_freed_memory
 from bpp._errors import InputError
-
-CONFIG_VERSION = 1
+from bpp._interrupt import Abort
+from bpp._streams import forgiving_streams
 
 
 def run(command: Callable[[], int]) -> int:
     """Run a command, and return its exit status. `BPP_DEBUG=1` brings back the libraries' messages."""
     keep_freed_memory()
+    with forgiving_streams():
+        return _status_of(command)
+
+
+def _status_of(command: Callable[[], int]) -> int:
     try:
         with warnings.catch_warnings():
             if not os.environ.get("BPP_DEBUG"):
@@ -26,7 +31,7 @@ def run(command: Callable[[], int]) -> int:
     except OSError as error:
         print(f"error: {error}", file=sys.stderr)
         return 1
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, Abort):
         print("interrupted", file=sys.stderr)
         return 130
 
@@ -36,8 +41,3 @@ def quieten_libraries() -> None:
     if not os.environ.get("BPP_DEBUG"):
         for name in ("lightning", "lightning.pytorch", "lightning.fabric", "tifffile", "imagecodecs", "torch"):
             logging.getLogger(name).setLevel(logging.ERROR)
-
-
-def require_config_version(version: object) -> None:
-    if str(version) != str(CONFIG_VERSION):
-        raise InputError(f"the config has version {version}; upgrade block-phila to read it")

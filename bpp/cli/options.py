@@ -6,13 +6,12 @@ from collections.abc import Callable
 from dataclasses import fields
 from typing import Any, NoReturn
 
-import yaml
 from jsonargparse import ArgumentParser
 
 from bpp._errors import InputError, require
-from bpp._files import find_config, read_text
+from bpp._files import find_config
 from bpp.batch.jobs import FileOptions
-from bpp.cli.common import CONFIG_VERSION, require_config_version
+from bpp.cli.config import CONFIG_VERSION, as_text, read_config, require_config_version
 from bpp.images.picture import MAX_MEGAPIXELS
 from bpp.problem.noise import MODELS
 from bpp.restoration.settings import Settings
@@ -174,23 +173,19 @@ def _parser() -> ArgumentParser:
 def _read_config(name: str) -> dict[str, Any]:
     """Every value is read as the text that its flag would take, so `1e-5` and `box:3` mean the same in both."""
     path = find_config(name)
-    try:
-        content = yaml.load(read_text(path), yaml.BaseLoader)
-    except yaml.YAMLError as error:
-        raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from error
-    require(isinstance(content, dict), f"{path} must hold lines of the form key: value")
+    content = as_text(read_config(path))
     require_config_version(content.pop("version", CONFIG_VERSION))
     values = {}
     known = [option for option in _PLACEHOLDERS if option != "config"]
     for key, value in content.items():
         option = key.replace("-", "_")
-        hint = "".join(f"; did you mean {match}?" for match in difflib.get_close_matches(option, known, n=1))
+        hint = "".join(f"; did you mean {match}?" for match in difflib.get_close_matches(option[:40], known, n=1))
         require(option in known, f"{path}: unknown key {key}{hint}")
         if option == "blocks" and isinstance(value, list):
             value = "x".join(map(str, value))
         parts = value if option in _LISTS and isinstance(value, list) else [value]
         require(all(isinstance(part, str) for part in parts), f"{path}: {key} must be a single value")
-        if value not in ("", "~", "null"):
+        if value not in ("~", "null"):
             values[option] = parts if option in _LISTS else value
     return values
 

@@ -3,12 +3,14 @@
 import os
 import shlex
 import sys
+import time
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning import Callback, Trainer
+from lightning.pytorch.plugins.environments import TorchElasticEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.utils.data import DataLoader
@@ -17,14 +19,16 @@ from bpp._errors import InputError, first_line
 from bpp._interrupt import Interrupt
 from bpp.batch.console import Console
 from bpp.batch.dashboard import Dashboard
-from bpp.batch.jobs import FileOptions, Job
+from bpp.batch.jobs import Batch, FileOptions, Job
 from bpp.batch.module import FileRestorationModule
 from bpp.batch.report import Outcome, write_report
 from bpp.cli.common import quieten_libraries
+from bpp.cli.launchers import ignore_idle_allocation, outside_launch
 from bpp.restoration.settings import Settings
 
 
-def predict(settings: Settings, options: FileOptions, jobs: list[Job], finished: list[Job]) -> int:
+def predict(settings: Settings, options: FileOptions, batch: Batch) -> int:
+    jobs, finished, passed_over = batch
     quieten_libraries()
     dashboard = Dashboard(options.logs) if options.logs else None
     trainer = _trainer(options, [Console(), *([dashboard] if dashboard else [])])
@@ -42,24 +46,36 @@ def predict(settings: Settings, options: FileOptions, jobs: list[Job], finished:
         return 0  # Lightning would kill the first process, before its report, if another one failed
     if options.report:
         write_report(Path(options.report), [outcome.entry for outcome in outcomes], [job.output for job in finished])
-    if len(jobs) + len(finished) > 1:
+    if len(jobs) + len(finished) + len(passed_over) > 1:
         print(f"{len(outcomes) - len(failures)} restored, {len(finished)} skipped, {len(failures)} failed.")
+        if passed_over:
+            names = ", ".join(passed_over[:3]) + ", ..." * (len(passed_over) > 3)
+            print(f"{len(passed_over)} passed over, as not pictures in a known format: {names}")
         for outcome in failures:
             print(f"  {outcome.error}", file=sys.stderr)
     if settings.simulate and len(jobs) == 1 and not failures:
         print(f"Degraded picture: {jobs[0].degraded}")
-    if dashboard and len(failures) < len(outcomes):
+    if dashboard and not dashboard.failed and len(failures) < len(outcomes):
         print(f"Dashboard: tensorboard --logdir {shlex.quote(str(dashboard.folder))}")
     return status
 
 
 def _trainer(options: FileOptions, callbacks: list[Callback]) -> Trainer:
-    alone = options.devices == "1" and options.num_nodes == 1
+    launch = outside_launch()
+    ignore_idle_allocation()
+    devices: Any = int(options.devices) if options.devices.isdecimal() else options.devices
+    if launch and "," not in options.devices:
+        devices = launch.on_each
+    nodes = launch.nodes if launch else options.num_nodes
+    # Only CUDA has several devices to find, and Lightning refuses DDP on MPS even for one.
+    single = devices in ("auto", "-1") and (options.accelerator in ("cpu", "mps") or torch.cuda.device_count() < 2)
+    alone = (single or devices == 1) and nodes == 1
     try:
         return Trainer(
             accelerator=options.accelerator,
-            devices=int(options.devices) if options.devices.isdecimal() else options.devices,
-            num_nodes=options.num_nodes,
+            devices=1 if single else devices,
+            num_nodes=nodes,
+            plugins=[TorchElasticEnvironment()] if launch else None,
             # The processes meet only at the end, and one large picture can keep the others waiting for long.
             strategy="auto" if alone else DDPStrategy(timeout=timedelta(days=7)),
             callbacks=callbacks,
@@ -78,6 +94,9 @@ def _gather(trainer: Trainer, own: list[Any], jobs: list[Job]) -> list[Outcome]:
     """The outcomes of all processes, in the order of the jobs."""
     shares = [own] * trainer.world_size
     if trainer.world_size > 1:
+        meeting: Any = torch.distributed.barrier(async_op=True)
+        while not meeting.is_completed():  # a blocking call would not hear a signal, which the others must be told of
+            time.sleep(0.05)
         torch.distributed.all_gather_object(shares, own)
     outcomes = {outcome.source: outcome for share in shares for outcome in share if outcome}
     return [outcomes[job.source] for job in jobs]

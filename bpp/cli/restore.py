@@ -4,6 +4,7 @@ import sys
 
 from bpp.batch.jobs import list_jobs
 from bpp.cli.common import run
+from bpp.cli.launchers import is_spare_task
 from bpp.cli.options import parse_options
 
 
@@ -13,10 +14,13 @@ def main(arguments: list[str] | None = None) -> int:
 
 def _restore(arguments: list[str]) -> int:
     settings, options = parse_options(arguments)
-    jobs, finished = list_jobs(settings, options)
-    if not jobs:
-        print(f"Nothing to do: all {len(finished)} outputs exist.")
+    if is_spare_task():
+        print("Nothing to do: srun did not start these tasks, so task 0 restores every picture.")
+        return 0
+    batch = list_jobs(settings, options)
+    if not batch.todo:
+        print(f"Nothing to do: all {len(batch.finished)} outputs exist.")
         return 0
     from bpp.cli.predict import predict
 
-    return predict(settings, options, jobs, finished)
+    return predict(settings, options, batch)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import yaml
 from jsonargparse import Namespace
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
@@ -15,7 +16,9 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from bpp._errors import InputError, first_line, require
 from bpp._files import find_config, new_folder, require_writable
 from bpp._interrupt import Interrupt
-from bpp.cli.common import CONFIG_VERSION, quieten_libraries, require_config_version, run
+from bpp.cli.common import quieten_libraries, run
+from bpp.cli.config import CONFIG_VERSION, read_config, require_config_version
+from bpp.cli.launchers import ignore_idle_allocation
 from bpp.prior.weights import read_checkpoint
 from bpp.problem.kernels import is_named
 from bpp.training.callbacks import CHECKPOINT, CONFIG, WEIGHTS, CleanStop, RunFolder
@@ -59,16 +62,13 @@ class _CommandLine(LightningCLI):
         parser.set_defaults({f"trainer.{key}": value for key, value in _TRAINER_DEFAULTS.items()})
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        args = [
-            str(find_config(arg)) if flag in ("-c", "--config") else arg
-            for flag, arg in zip(["", *args], args, strict=False)
-        ]
+        args = _with_configs_read(args)
         config = parser.parse_args(args)
         if config.resume:
             require(config.output, "--resume needs --output, the folder of the run")
             folder = Path(config.output)
             require((folder / CHECKPOINT).is_file(), f"there is no {folder / CHECKPOINT} to resume from")
-            earlier = ["--config", str(folder / CONFIG)] if (folder / CONFIG).is_file() else []
+            earlier = _with_configs_read(["--config", str(folder / CONFIG)]) if (folder / CONFIG).is_file() else []
             config = parser.parse_args([*earlier, *args])
         require_config_version(config.version)
         if config.trainer.max_steps == -1 and config.trainer.max_time is None and config.trainer.max_epochs == -1:
@@ -84,12 +84,24 @@ class _CommandLine(LightningCLI):
             config.model.weights = str(Path(config.output) / CHECKPOINT)
 
 
+def _with_configs_read(arguments: list[str]) -> list[str]:
+    """Each config's name is replaced by its checked text, which the parser takes too."""
+    split = [
+        part for one in arguments for part in (one.split("=", 1) if one.startswith(("--config=", "-c=")) else [one])
+    ]
+    return [
+        yaml.serialize(read_config(find_config(argument))) if flag in ("-c", "--config") else argument
+        for flag, argument in zip(["", *split], split, strict=False)
+    ]
+
+
 def main() -> int:
     return run(_train)
 
 
 def _train() -> int:
     quieten_libraries()
+    ignore_idle_allocation()
     try:
         cli = _CommandLine(
             GSDenoiserModule,

@@ -1,5 +1,6 @@
 """One matrix, such as a kernel, in a NumPy, MATLAB, picture or text file."""
 
+import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,14 +12,13 @@ from numpy.typing import NDArray
 from bpp._errors import InputError, first_line, require
 from bpp._files import atomic, read_text
 from bpp.images.formats import recognise
-from bpp.images.read import read_stack
+from bpp.images.read import read_shape, read_stack
 from bpp.images.sources import looks_like_picture
+from bpp.images.tables import parse_table
 
 EXACT_ENDINGS = (".npy", ".csv")
 
-_COMMENT = re.compile(
-    r"(?<!#)#(?![A-ZÀ-Ü/0]+[!?]|N/[AD]|NV|##+(?:[,;\t]|$)).*"
-)  # a spreadsheet's #DIV/0! is no comment
+MOST_TEXT_BYTES, MOST_MATLAB_VALUES = 4_000_000, 20_000_000
 
 
 def matrix_file(spec: str) -> tuple[Path, int | None]:
@@ -27,13 +27,14 @@ def matrix_file(spec: str) -> tuple[Path, int | None]:
     return (Path(name), int(index)) if name and index.isdecimal() and not Path(spec).exists() else (Path(spec), None)
 
 
-def read_matrix(spec: str) -> NDArray[Any]:
+def read_matrix(spec: str, longest_side: int = 255) -> NDArray[Any]:
+    """A picture or an array with a longer side is refused from its header."""
     path, chosen = matrix_file(spec)
     require(path.is_file(), f"{path}: no such file")
     try:
-        matrices = _read_all(path)
-    except InputError:
-        raise
+        matrices = _read_all(path, longest_side)
+    except InputError as error:
+        raise error if str(path) in str(error) else InputError(f"{path}: {error}") from None
     except Exception as error:  # each reader has its own errors for a damaged file
         raise InputError(f"{path}: truncated or damaged ({first_line(error)})") from error
     require(matrices, f"{path} holds no matrix")
@@ -67,21 +68,36 @@ def stated_error(spec: str) -> float:
     return float(stated[2] or 0) if stated else 0.0
 
 
-def _read_all(path: Path) -> list[NDArray[Any]]:
+def _read_all(path: Path, longest_side: int) -> list[NDArray[Any]]:
     with path.open("rb") as file:
         head = file.read(16)
+
+    def require_side(*shape: int) -> None:
+        require(
+            max(shape, default=0) <= longest_side,
+            f"it is {max(shape, default=0)} px a side, over the limit of {longest_side}",
+        )
+
     if recognise(path).name == "NPY":
-        return [np.load(path, allow_pickle=False)]
+        stored = np.load(path, mmap_mode="r", allow_pickle=False)
+        require_side(*stored.shape)
+        return [np.array(stored)]
     if head.startswith(b"MATLAB 7.3"):
         return _read_hdf5(path)
     if head.startswith(b"MATLAB") or path.suffix.lower() == ".mat":
-        from scipy.io import loadmat
+        from scipy.io import loadmat, whosmat
 
+        _require_few(max(path.stat().st_size // 8, sum(math.prod(shape) for _, shape, _ in whosmat(path))))
         return [matrix for key, value in loadmat(path).items() if not key.startswith("__") for matrix in _unpack(value)]
     if looks_like_picture(path):
-        picture = read_stack(path)
+        require_side(*read_shape(path, math.inf))
+        picture = read_stack(path, longest_side**3 / 1e6)
         return [picture.pixels.mean(axis=-1) if picture.is_plain and "SYX" not in picture.axes else picture.stored()]
-    return [_parse(read_text(path), path)]
+    return [parse_table(read_text(path, MOST_TEXT_BYTES))]
+
+
+def _require_few(values: int) -> None:
+    require(values <= MOST_MATLAB_VALUES, f"it holds over {MOST_MATLAB_VALUES:,} numbers; save the matrix by itself")
 
 
 def _unpack(value: Any) -> Iterator[NDArray[Any]]:
@@ -100,27 +116,9 @@ def _read_hdf5(path: Path) -> list[NDArray[Any]]:
     matrices: list[NDArray[Any]] = []
     with h5py.File(path) as file:
         for variable in (item for item in file.values() if isinstance(item, h5py.Dataset)):
+            _require_few(variable.size)
             cells = [file[cell] for cell in variable[()].ravel()] if variable.dtype == object else [variable]
+            _require_few(sum(cell.size for cell in (*matrices, *cells)))
             for cell in cells:
                 matrices += _unpack(cell[()].T)  # MATLAB stores columns first
     return matrices
-
-
-def _parse(text: str, path: Path) -> NDArray[np.float64]:
-    lines = [(number, _COMMENT.sub("", line).strip()) for number, line in enumerate(text.splitlines(), start=1)]
-    lines = [(number, line) for number, line in lines if line.strip(",; \t") and not line.lower().startswith("sep=")]
-    body = "\n".join(line for _, line in lines)
-    # A comma is a decimal mark if something else parts the numbers, or if quotes enclose it.
-    if "." not in body and re.search(r";|\d[ \t]+[-+\d]", body):
-        lines = [(number, re.sub(r"(?<=\d),(?=\d)", ".", line)) for number, line in lines]
-    rows = []
-    for number, line in lines:
-        line = re.sub(r'"([-+]?\d+),(\d[^",]*)"', r"\1.\2", line.replace("−", "-")).rstrip(",; \t")
-        cells = [cell.strip('"') for cell in re.split(r"\s*[,;]\s*| *\t *|[^\S\t]+", line)]
-        try:
-            rows.append([float(cell) for cell in cells])
-        except ValueError as error:
-            raise InputError(f"{path}, line {number}: {error}; the file must hold only rows of numbers") from None
-        require(len(cells) == len(rows[0]), f"{path}, line {number}: {len(cells)} numbers where {len(rows[0])} are due")
-    require(rows, f"{path} holds no numbers")
-    return np.array(rows)

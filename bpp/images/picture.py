@@ -42,6 +42,10 @@ class Picture:
     icc_profile: bytes | None = None
     exif: bytes | None = None
     dpi: tuple[float, float] | None = None
+    xmp: bytes | None = None
+    comment: bytes | None = None
+    chunks: tuple[tuple[bytes, bytes], ...] = ()
+    """PNG's own, on colour and with text, each with its name."""
     compression_noise: float = 0.0
     """The error that lossy compression left in the low frequencies, as a share of full range."""
     axes: str = "YXS"
@@ -52,7 +56,7 @@ class Picture:
     header: Header | None = None
     grid: Grid = Grid()  # noqa: RUF009
     remarks: tuple[str, ...] = ()
-    """What the file holds that is not restored or not carried over."""
+    """What the file holds that is not restored or not carried over, or how it was converted."""
 
     @property
     def is_float(self) -> bool:
@@ -158,6 +162,15 @@ class Picture:
         zoom = width / self.pixels.shape[1]
         dpi = self.dpi and (self.dpi[0] * zoom, self.dpi[1] * zoom)
         return replace(self, pixels=pixels, alpha=alpha, dpi=dpi, no_data=no_data)
+
+    def unmultiplied(self) -> "Picture":
+        """For a file whose colours are stored times their alpha."""
+        if self.alpha is None:
+            return self
+        dtype = self.pixels.dtype
+        white = 1.0 if self.is_float else np.iinfo(dtype).max
+        pixels = self.pixels / np.maximum(self.alpha / np.float32(white), 1e-6)[..., None]
+        return replace(self, pixels=(pixels if self.is_float else np.rint(pixels).clip(0, white)).astype(dtype))
 
     def with_axes(self, axes: str) -> "Picture":
         """The same values, with the user's names for their axes."""

@@ -59,6 +59,8 @@ def _reading(path: Path) -> Iterator[Codec]:
         raise InputError(f"{path}: {error}") from error
     except UnidentifiedImageError as error:
         raise InputError(f"{path}: not a picture in a known format, or damaged") from error
+    except MemoryError as error:
+        raise InputError(f"{path}: there is not enough memory to read it") from error
     except Exception as error:
         cause = getattr(error, "strerror", None) or f"truncated or damaged ({first_line(error)})"
         raise InputError(f"{path}: {cause}") from error

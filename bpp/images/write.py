@@ -1,29 +1,15 @@
 """Writing a picture in the format that its name asks for, with what that format can carry over."""
 
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from bpp._errors import InputError, first_line, require
+from bpp._errors import InputError, first_line
 from bpp._files import atomic
 from bpp.images.formats import WRITABLE
 from bpp.images.picture import Picture
-
-
-def require_fit(path: Path, original: Picture, scale: int) -> list[str]:
-    """Check, before any work, that the format of `path` can hold the result. Returns what it loses nevertheless."""
-    kind, side = WRITABLE[path.suffix.lower()], scale * max(original.pixels.shape[-3:-1])
-    require(original.alpha is None or kind.alpha, f"{path} cannot hold transparency; use .png or .tif")
-    require(side <= (kind.longest_side or side), f"{path} cannot hold {side} pixels a side; use .png or .tif")
-    require(kind.stacks or original.is_plain, f"{path} cannot hold several planes or bands; use .tif, .fits or .npy")
-    _ = kind.codec  # its library may be missing
-    header, lost = original.header, []
-    if header and header.holds and header.format != kind.name:
-        lost.append(f"{path} cannot hold its {header.holds}; a {header.format} file would")
-    if not kind.stacks and original.is_float and not np.isfinite(original.pixels).all():
-        lost.append(f"{path} cannot hold NaN, so any that is not inpainted is black; a TIFF file would")
-    return lost
 
 
 def depth_for(path: Path, original: Picture, data_range: float) -> tuple[np.dtype[Any], float]:
@@ -38,6 +24,9 @@ def depth_for(path: Path, original: Picture, data_range: float) -> tuple[np.dtyp
 def write_picture(path: Path, picture: Picture) -> None:
     """`picture` has the type that `depth_for` gave."""
     kind = WRITABLE[path.suffix.lower()]
+    for name in ("exif", "xmp", "comment") if kind.largest_block else ():
+        if len(getattr(picture, name) or b"") > (kind.largest_block or 0):  # `require_fit` has said so
+            picture = replace(picture, **dict.fromkeys([name], cast(Any, None)))
     try:
         with atomic(path) as scratch, scratch.open("wb") as file:
             kind.codec.write(file, picture, kind.name)

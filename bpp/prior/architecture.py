@@ -15,6 +15,9 @@ GRID = 8
 
 PREFIX = "student_grad.model."
 
+ACTIVATIONS = {"ELU": "E", "Softplus": "s"}
+"""With the `act_mode` of each in deepinv and samuro95/GSPnP. The method needs a smooth one."""
+
 
 @dataclass(frozen=True)
 class Architecture:
@@ -23,14 +26,17 @@ class Architecture:
     channels: int
     nc: tuple[int, ...]
     nb: int
+    activation: str = "ELU"
 
     def __post_init__(self) -> None:
         require(self.channels in (1, 3), f"channels must be 1 or 3, not {self.channels}")
         require(len(self.nc) == 4 and min(self.nc) >= 1, f"nc must be four positive widths, not {self.nc}")
         require(self.nb >= 1, f"nb must be at least 1, not {self.nb}")
+        known = " or ".join(ACTIVATIONS)
+        require(self.activation in ACTIVATIONS, f"its activation is {self.activation!r}, where {known} is needed")
 
     @classmethod
-    def of(cls, state: Mapping[str, Tensor]) -> "Architecture":
+    def of(cls, state: Mapping[str, Tensor], activation: str = "ELU") -> "Architecture":
         """Read the architecture from the shapes in a state dict."""
 
         def shape(name: str) -> torch.Size:
@@ -41,7 +47,7 @@ class Architecture:
         channels = shape("m_tail")[0]
         nb = sum(bool(re.fullmatch(rf"{PREFIX}m_down1\.\d+\.res\.0\.weight", key)) for key in state)
         widths = [shape(name)[0] for name in ("m_head", *(f"m_down{level}.{nb}" for level in (1, 2, 3)))]
-        return cls(channels, tuple(widths), nb)
+        return cls(channels, tuple(widths), nb, activation)
 
     @property
     def radius(self) -> int:
@@ -67,4 +73,10 @@ class Architecture:
         from deepinv.models import GSDRUNet  # takes seconds, so not at import
 
         with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
-            return GSDRUNet(in_channels=self.channels, out_channels=self.channels, nc=self.nc, nb=self.nb)
+            return GSDRUNet(
+                in_channels=self.channels,
+                out_channels=self.channels,
+                nc=self.nc,
+                nb=self.nb,
+                act_mode=ACTIVATIONS[self.activation],
+            )

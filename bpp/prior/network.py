@@ -31,7 +31,7 @@ class FrozenNetwork:
                 stage.to(self.device, kind, memory_format=torch.channels_last)
         unet.m_down1.register_forward_pre_hook(lambda _, inputs: inputs[0].to(dtype))
         for block in unet.modules():
-            if hasattr(block, "res"):
+            if hasattr(block, "res") and self.architecture.activation == "ELU":
                 block.res[1] = _ExponentialELU() if self.device.type == "cpu" else nn.ELU(inplace=True)
         self._forward = unet.forward_unet
 

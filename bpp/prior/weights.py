@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 from collections import OrderedDict
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
@@ -14,8 +15,8 @@ from safetensors.torch import save
 from torch import Tensor
 
 from bpp._errors import InputError, first_line, require
-from bpp._files import atomic, shipped
-from bpp.prior.architecture import PREFIX, Architecture
+from bpp._files import atomic, find_weights, shipped
+from bpp.prior.architecture import ACTIVATIONS, PREFIX, Architecture
 from bpp.prior.learned import Learned, from_json, to_json
 
 FORMAT_VERSION = 2
@@ -23,6 +24,8 @@ CHECKPOINT_KEY = "bpp"
 """The entry of a training checkpoint that holds the same metadata as a weight file."""
 
 _BUNDLED = {"bundled": "", "bundled-v1": "v1"}
+_METRIC = re.compile(r"\w*(psnr|ssim|metric)\w*\.", re.IGNORECASE)
+"""The keys of torchmetrics' state, such as `train_PSNR.data_range`."""
 
 # Bookkeeping classes in the Lightning checkpoints of samuro95/GSPnP. They are read as inert dicts.
 _INERT = [
@@ -30,6 +33,7 @@ _INERT = [
     "pytorch_lightning.utilities.parsing.AttributeDict",
     "pytorch_lightning.callbacks.model_checkpoint.ModelCheckpoint",
     "pytorch_lightning.callbacks.early_stopping.EarlyStopping",
+    "pytorch_lightning.callbacks.lr_monitor.LearningRateMonitor",
     "lightning.fabric.utilities.data.AttributeDict",
     "lightning_fabric.utilities.data.AttributeDict",
 ]
@@ -45,10 +49,11 @@ class Weights:
     recipe: Mapping[str, Any] = field(default_factory=dict)
     learned: Mapping[str, Learned] = field(default_factory=dict)
     """By task, the corrections to `tuning` that were trained with these weights."""
+    activation: str = "ELU"
 
     @property
     def architecture(self) -> Architecture:
-        return Architecture.of(self.state)
+        return Architecture.of(self.state, self.activation)
 
     def network(self) -> Any:
         """A new deepinv `GSDRUNet` holding a copy of these weights."""
@@ -59,7 +64,7 @@ class Weights:
     def metadata(self) -> dict[str, str]:
         return {
             "format_version": str(FORMAT_VERSION),
-            "architecture": json.dumps({**asdict(self.architecture), "activation": "ELU"}),
+            "architecture": json.dumps(asdict(self.architecture)),
             "sigma_range": json.dumps(self.sigma_range),
             "tuning": self.tuning,
             "learned": to_json(self.learned),
@@ -80,7 +85,9 @@ def load_weights(source: str | Path, channels: int = 3) -> Weights:
         source = shipped("checkpoints") / _BUNDLED[source] / f"gsdrunet-compact-{kind}.safetensors"
     try:
         official = "GSDRUNet_grayscale_torch.ckpt" if channels == 1 else "GSDRUNet_torch.ckpt"
-        content = download("gradientstep", official) if source == "official" else read_checkpoint(Path(source))
+        content = (
+            download("gradientstep", official) if source == "official" else read_checkpoint(find_weights(str(source)))
+        )
         weights = _from_checkpoint(content)
         _require_complete(weights)
         require_finite(weights.state)
@@ -140,8 +147,9 @@ def _from_checkpoint(content: Any) -> Weights:
     # A training checkpoint holds the raw weights and their running average; the average is the model.
     owner = "average." if f"average.{PREFIX}m_head.weight" in state else ""
     state = {str(key).removeprefix(owner): value for key, value in state.items() if str(key).startswith(owner)}
+    state = {key: value for key, value in state.items() if not _METRIC.match(key)}
     require(all(isinstance(value, Tensor) for value in state.values()), "its state dict holds more than tensors")
-    weights = Weights({key: value.float() for key, value in state.items()})
+    weights = Weights({key: value.float() for key, value in state.items()}, activation=_activation(content))
     metadata = content.get(CHECKPOINT_KEY) or {}
     if "format_version" not in metadata:
         return weights
@@ -150,9 +158,23 @@ def _from_checkpoint(content: Any) -> Weights:
     try:
         low, high = json.loads(metadata["sigma_range"])
         learned = {} if version == "1" else from_json(metadata["learned"])
-        return Weights(weights.state, (low, high), metadata["tuning"], json.loads(metadata["recipe"]), learned)
+        recipe, activation = json.loads(metadata["recipe"]), json.loads(metadata["architecture"])["activation"]
+        return Weights(weights.state, (low, high), metadata["tuning"], recipe, learned, activation)
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"its metadata is damaged ({first_line(error)})") from error
+
+
+def _activation(content: Mapping[str, Any]) -> str:
+    """From the hyper-parameters of samuro95/GSPnP: a dictionary or a namespace, perhaps within another."""
+    found = content.get("hyper_parameters") or content.get("hparams") or {}
+    for _ in range(2):
+        values = {**getattr(found, "__dict__", {}), **(found if isinstance(found, Mapping) else {})}
+        if "act_mode" in values:
+            return {mode: name for name, mode in ACTIVATIONS.items()}.get(
+                str(values["act_mode"]), str(values["act_mode"])
+            )
+        found = values.get("hparams", {})
+    return "ELU"
 
 
 def _require_complete(weights: Weights) -> None:

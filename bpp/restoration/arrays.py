@@ -1,5 +1,6 @@
 """`bpp.restore`: one call from an array or tensor to a result."""
 
+import warnings
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -8,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from bpp._errors import InputError, require
+from bpp._errors import InputError, RestorationWarning, require
 from bpp.images.picture import Picture, from_array
 from bpp.restoration.engine import Engine
 from bpp.restoration.result import Result
@@ -53,6 +54,8 @@ def restore(
         dtype = np.asarray(image).dtype
         return output.stored().astype(dtype, copy=False) if dtype.kind == "f" else output.stored()
 
+    for line in stack.outputs["image"].warnings():
+        warnings.warn(line, RestorationWarning, stacklevel=2)
     pictures = {name: output.picture for name, output in stack.outputs.items()}
     result: Result[Any] = stack.result(pictures["image"], stack.white) if len(stack.parts) > 1 else last
     return replace(result, **{name: like_input(picture) for name, picture in pictures.items()})

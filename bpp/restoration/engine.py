@@ -1,11 +1,13 @@
 """Restoring pictures with one set of settings on one device."""
 
+import warnings
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from bpp._errors import InputError, require
+from bpp._devices import is_out_of_memory, release_memory
+from bpp._errors import InputError, RestorationWarning, require
 from bpp.prior.denoisers import PlainDenoiser
 from bpp.prior.network import FrozenNetwork
 from bpp.prior.weights import load_weights
@@ -71,15 +73,19 @@ class Engine:
         while True:
             try:
                 return _drive(Run(request, settings, network, plain, budget, home), observers)
-            except torch.OutOfMemoryError:
+            except RuntimeError as error:
+                if not is_out_of_memory(error):
+                    raise
                 if settings.blocks != "auto" or settings.method in WHOLE_PICTURE_METHODS:
                     raise InputError("the device ran out of memory; use more blocks, or blocks auto") from None
             # Outside the handler, whose traceback would keep the failed run's tensors alive.
             budget, home = int(min(budget, whole_picture) / 2), torch.device("cpu")
-            torch.cuda.empty_cache()
+            release_memory(device)
 
 
 def _drive(run: Run, observers: Sequence[Observer]) -> Result[Tensor]:
+    for line in run.plan.degradation.warnings:
+        warnings.warn(line, RestorationWarning, stacklevel=1)
     for observer in observers:
         observer.on_run_start(run)
     for step in run:

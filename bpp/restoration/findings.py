@@ -60,6 +60,7 @@ def find_degradation(observation: Observation, settings: Settings) -> tuple[Degr
     nonnegative = bool(units.counts) if settings.nonnegative is None else settings.nonnegative
     stars = None if units.stabilised else inquiry.stars(blur, noise, nonnegative)
     untouched = inquiry.untouched(blur, clipped)
+    corrections = (*blur.remarks, *filter(None, [observation.mask_remark]))
     degradation = Degradation(
         blur=blur,
         scale=settings.factor,
@@ -68,7 +69,8 @@ def find_degradation(observation: Observation, settings: Settings) -> tuple[Degr
         noise_level=level if units.counts else float(f"{level * units.span:.12g}"),
         clipped=clipped,
         estimated=tuple(estimated),
-        remarks=(*blur.remarks, *inquiry.remarks),
+        remarks=(*corrections, *inquiry.remarks),
+        warnings=(*corrections, *inquiry.warnings),
         untouched=untouched,
         units=units,
         nonnegative=nonnegative,
@@ -107,9 +109,10 @@ class _Inquiry:
         level = observation.simulated_level if settings.noise_level is None else settings.noise_level
         self.given_level = units.level if units.counts else level / units.span if isinstance(level, float) else None
         self.remarks = [_PHOTONS] if units.counts and settings.noise == "auto" else []
+        self.warnings: list[str] = []
         if observation.hot is not None:
             count = int(observation.hot.any(0).sum())
-            self.remarks.append(f"{count} hot or dead pixels were treated as missing; --noise gaussian keeps them")
+            self._warn(f"{count} hot or dead pixels were treated as missing; --noise gaussian keeps them")
 
     def blur(self) -> Blur:
         picture, window = self._observation.measured, self._settings.shake_window
@@ -117,7 +120,7 @@ class _Inquiry:
             side = min(picture.shape[1:])
             require(side >= max(32, 2 * window), f"the picture is too small to find shake in: {side} px a side")
         elif self._drawn:
-            self.remarks.append("it looks like a screenshot or a drawing, with no blur; give --kernel if there is some")
+            self._warn("it looks like a screenshot or a drawing, with no blur; give --kernel if there is some")
             return Blur.named(NO_BLUR)
         blur = Blur.named(NO_BLUR)
         if spectrum_side(self._picture):
@@ -129,7 +132,10 @@ class _Inquiry:
                 picture, marks if marks is not None and not marks.all() else None, level, self._lossy
             )
             blur = candidates.best() if window is None else candidates.shake(window)
-        self.remarks.append(_describe(blur))
+        if blur.kernel.size == 1:
+            self._warn(_NO_BLUR)
+        else:
+            self.remarks.append(_describe(blur))
         return blur
 
     def level(self, blur: Blur) -> float:
@@ -165,8 +171,12 @@ class _Inquiry:
         if not (masks := [mask for mask in (self._marks, lit) if mask is not None]):
             return None
         mask = np.any(masks, axis=0)
-        self.remarks.append(f"{mask.mean():.2%} of it {_TOO_SHARP}")
+        self._warn(f"{mask.mean():.2%} of it {_TOO_SHARP}")
         return torch.from_numpy(mask[None]).to(self._picture.device)
+
+    def _warn(self, line: str) -> None:
+        self.remarks.append(line)
+        self.warnings.append(line)
 
     def _white_level(self, kernel: Kernel | None) -> float:
         observation, settings = self._observation, self._settings
@@ -193,8 +203,6 @@ class _Inquiry:
 
 def _describe(blur: Blur) -> str:
     kind, _, size = blur.name.partition(":")
-    if blur.kernel.size == 1:
-        return _NO_BLUR
     if kind == "shake":
         height, width = np.ptp(np.nonzero(blur.kernel), axis=1) + 1
         return f"found camera shake of {width}×{height} px"

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bpp._errors import InputError
+from bpp.images.masks import marked_pixels
 from bpp.images.matrices import read_matrix, stated_error
 from bpp.images.read import read_picture
 from bpp.images.sources import locate
@@ -23,17 +24,13 @@ def given_blur(spec: Any, scale: int = 1) -> Blur:
     if kernels.is_named(spec):
         return Blur.named(spec, scale)
     try:
-        return measured_blur(spec, read_matrix(spec), stated_error(spec))
+        return measured_blur(spec, read_matrix(spec, kernels.MAX_SIDE), stated_error(spec))
     except InputError as error:
         hint = f"; the kernels by name are auto, shake, {kernels.FORMS}" if "no such file" in str(error) else ""
         named = str(error).startswith(spec.rpartition(":")[0] or spec)
         raise InputError(f"kernel {error}{hint}" if named else f"kernel {spec}: {error}") from error
 
 
-def missing_pixels(mask: Any) -> NDArray[np.bool_]:
-    """From a file or an array, in which white is missing."""
-    if isinstance(mask, str):
-        picture = read_picture(locate(mask))
-        white = 1.0 if picture.pixels.max() <= 1 else picture.data_range()  # masks are often saved as 0 and 1
-        mask = picture.pixels.mean(axis=2, dtype=np.float32) / white
-    return np.asarray(mask) >= 0.5
+def missing_pixels(mask: Any) -> tuple[NDArray[np.bool_], str]:
+    """From a file, or an array in which white is missing. With a line on how it was read, if that is not plain."""
+    return marked_pixels(read_picture(locate(mask))) if isinstance(mask, str) else (np.asarray(mask) >= 0.5, "")

@@ -80,6 +80,7 @@ class Observation:
     """Where the picture itself holds nothing."""
     recorded: Tensor | None = None
     """`measured` on the picture's own scale, if it was simulated."""
+    mask_remark: str = ""
 
     def without_blur(self) -> "Observation":
         """In the units that suit it once it is known to be sharp."""
@@ -94,7 +95,7 @@ def observe(request: Request, settings: Settings, device: torch.device) -> Obser
     picture, reference, scale = request.picture, request.reference, settings.factor
     shape = tuple(side // scale if settings.simulate else side for side in picture.shape[1:])
     require(min(shape), f"the picture is too small to be reduced {scale} times")
-    seen = None if settings.mask is None else _seen(settings.mask, (len(picture), *shape)).to(device)
+    seen, mask_remark = (None, "") if settings.mask is None else _seen(settings.mask, (len(picture), *shape), device)
     due = (len(picture), shape[0] * scale, shape[1] * scale)
     if reference is not None:
         require(
@@ -132,6 +133,7 @@ def observe(request: Request, settings: Settings, device: torch.device) -> Obser
         limits=_limits(picture, units, request.data_range if integer else None),
         missing=missing,
         recorded=recorded,
+        mask_remark=mask_remark,
     )
 
 
@@ -154,13 +156,15 @@ def _limits(picture: Tensor, units: Units, white: float | None) -> tuple[float, 
     return -math.inf if units.counts else units.of(0), units.of(top.item())
 
 
-def _seen(mask: Any, shape: tuple[int, ...]) -> Tensor:
-    missing = torch.from_numpy(missing_pixels(mask))
+def _seen(mask: Any, shape: tuple[int, ...], device: torch.device) -> tuple[Tensor, str]:
+    marked, remark = missing_pixels(mask)
+    missing = torch.from_numpy(marked).to(device)
     missing = missing[None] if missing.ndim == 2 else missing
     fits = missing.shape[1:] == shape[1:] and len(missing) in (1, shape[0])
     require(fits, f"the mask is {_describe(missing.shape)}, and the picture {_describe(shape)}")
     require(not missing.all(), "the mask is all white, so nothing was seen; white marks the missing pixels")
-    return ~missing
+    require(missing.any(), "the mask marks nothing; white marks the missing pixels")
+    return ~missing, remark
 
 
 def _describe(shape: tuple[int, ...]) -> str:

@@ -29,6 +29,7 @@ _FREE_TO_CHANGE = (
     "precision",
     "estimated",
     "remarks",
+    "warnings",
 )
 
 
@@ -47,6 +48,8 @@ class Degradation:
     """The names of the settings whose values were estimated."""
     remarks: tuple[str, ...]
     """What the user should know of the estimates."""
+    warnings: tuple[str, ...] = ()
+    """Those of the remarks that say that something was corrected, left out or not done."""
     untouched: Tensor | None = field(default=None, repr=False, compare=False)
     """Captions, borders and burnt-out lights. They are left out of the fit, and put back after it."""
     units: Units = field(default_factory=Units)
@@ -144,6 +147,7 @@ class Plan:
             "clipped": degradation.clipped,
             "estimated": degradation.estimated,
             "remarks": degradation.remarks,
+            "warnings": degradation.warnings,
             "noise": "poisson" if degradation.units.counts and self.settings.screens else self.settings.noise_name,
             "nonnegative": degradation.nonnegative,
         }

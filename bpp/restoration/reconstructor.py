@@ -70,9 +70,9 @@ def _settings_for(physics: Any, index: int, given: Settings) -> Settings:
         return replace(plain, task=task, scale=scale, kernel=kernels[0], boundary=boundary)
     if kind is dinv.Inpainting:
         require(physics.mask is not None, "Inpainting has no mask")
-        seen = _item(physics.mask, index)
+        seen = physics.mask if physics.mask.ndim < 4 else _item(physics.mask, index)
         require(((seen == 0) | (seen == 1)).all(), "the mask of Inpainting must hold only 0 and 1")
-        return replace(plain, task="inpaint", mask=seen == 0)
+        return replace(plain, task="inpaint", mask=seen == 0) if (seen == 0).any() else plain
     require(
         kind is dinv.Denoising,
         f"the physics {kind.__name__} is not supported; use Blur, BlurFFT, Downsampling, Inpainting or Denoising",

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from bpp import _metrics
+from bpp._devices import full_precision, wait_for
 from bpp._errors import require
 from bpp._tensors import no_gradients, partition, whole
 from bpp.prior.architecture import GRID
@@ -107,9 +108,11 @@ class Run:
 
     @contextmanager
     def _working(self) -> Iterator[None]:
+        wait_for(self.network.device)
         began = time.perf_counter()
-        with no_gradients():
+        with no_gradients(), full_precision():
             yield
+        wait_for(self.network.device)
         self.seconds += time.perf_counter() - began
 
     def _method(self, denoiser: baselines.Denoiser) -> Method:

@@ -12,6 +12,7 @@ from scipy import ndimage
 from torch import Tensor
 
 from bpp._errors import require
+from bpp.images.losses import cut_off
 from bpp.images.picture import Grid, Picture
 from bpp.problem.kernels import Blur
 from bpp.problem.units import Units
@@ -67,6 +68,7 @@ class Output:
         self._original, self.dtype, self._white = original, dtype, white
         self.picture = original
         """The original, until the first plane is put."""
+        self._cut_off = 0
         self.earlier: dict[str, Any] = {}
         """The `pixels` and `alpha` that an interrupted run had filled."""
 
@@ -75,9 +77,15 @@ class Output:
         arrays = {"pixels": self.picture.pixels, "alpha": self.picture.alpha}
         return self.earlier if self.picture is self._original else {k: v for k, v in arrays.items() if v is not None}
 
+    def warnings(self) -> list[str]:
+        line = f"{self._cut_off} restored values lie well beyond what {np.dtype(self.dtype)} holds, and were cut off"
+        return [f"{line}; give and take floats to keep them"] * bool(self._cut_off)
+
     def put(self, part: Part, values: Tensor, grid: Grid) -> None:
         original = self._original
-        plane = original.plane(part.place, part.bands).with_floats(values.cpu().numpy(), self._white, self.dtype)
+        given, floats = original.plane(part.place, part.bands), values.cpu().numpy()
+        plane = given.with_floats(floats, self._white, self.dtype)
+        self._cut_off += cut_off(given, floats, self._white, np.dtype(self.dtype))
         if self.picture is original:
             shape = (*original.planes, *plane.pixels.shape[:2])
             pixels = np.zeros((*shape, original.pixels.shape[-1]), self.dtype)
@@ -168,9 +176,10 @@ class Stack(Observer):
         """Each channel's settings are those of its first plane, with any other kind of remark on a later one."""
         channels: dict[int, dict[str, Any]] = {}
         for run in self.finished:
-            first = channels.setdefault(run.channel, {**run.settings, "remarks": []})
-            kinds = {re.sub(r"[\d.]", "", remark) for remark in first["remarks"]}
-            first["remarks"] += [line for line in run.settings["remarks"] if re.sub(r"[\d.]", "", line) not in kinds]
+            first = channels.setdefault(run.channel, {**run.settings, "remarks": [], "warnings": []})
+            for key in ("remarks", "warnings"):
+                kinds = {re.sub(r"[\d.]", "", line) for line in first[key]}
+                first[key] += [line for line in run.settings[key] if re.sub(r"[\d.]", "", line) not in kinds]
         return {"axes": self.picture.axes, "planes": len(self.parts), "channels": list(channels.values())}
 
     def _request(self, part: Part) -> Request:

@@ -49,11 +49,15 @@ def _layers(stage: nn.Module) -> list[Any]:
 def _forward(stage: nn.Module, x: Tensor, slopes: list[Tensor]) -> Tensor:
     for layer in _layers(stage):
         if hasattr(layer, "res"):
-            # ELU and its slope, from one exponential and in at least float32: e^z − 1 cancels.
+            # The activation and its slope, in at least float32: ELU's e^z − 1 cancels.
             z = _apply(layer.res[0], x).to(torch.promote_types(x.dtype, torch.float32))
-            slope = z.clamp(max=0).exp()
+            if isinstance(layer.res[1], nn.Softplus):
+                slope, value = z.sigmoid(), F.softplus(z)
+            else:
+                slope = z.clamp(max=0).exp()
+                value = z.relu() + (slope - 1)
             slopes.append(slope.to(x.dtype))
-            x = x + _apply(layer.res[2], (z.relu() + (slope - 1)).to(x.dtype))
+            x = x + _apply(layer.res[2], value.to(x.dtype))
         else:
             x = _apply(layer, x)
     return x

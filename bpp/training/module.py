@@ -118,6 +118,10 @@ class GSDenoiserModule(LightningModule):
         """Write the running average of the weights as a safetensors file."""
         self.averaged_weights().save(Path(path))
 
+    def setup(self, stage: str) -> None:
+        precision = self.trainer.precision
+        require(precision not in ("bf16-true", "16-true"), f"precision {precision} rounds the weights; use bf16-mixed")
+
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         kind, sigma_max = self.device.type, self._description.sigma_range[1]
         inner = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else batch[0].dtype

@@ -73,3 +73,54 @@ def test_matlab_cells(version):
     for spec in ("k.mat", "k.mat:2"):
         with pytest.raises(InputError, match=r"choose from k\.mat:0 to k\.mat:1"):
             read_matrix(spec)
+
+
+SQUARE = np.array([[120, 1500, 130], [1400, 12000, 1700], [110, 1600, 140]])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",0,1,2\n0,120,1500,130\n1,1400,12000,1700\n2,110,1600,140\n",
+        '"","V1","V2","V3"\n"1",120,1500,130\n"2",1400,12000,1700\n"3",110,1600,140\n',
+        ";;;;\n;120;1500;130;\n;1400;12000;1700;\n;110;1600;140;\n",
+        "120,1500,130,\n1400,12000,1700,\n110,1600,140,\n",
+        "120 1500 130;\n1400 12000 1700;\n110 1600 140\n",
+        "\t120\t1500  130\n\t1400 12000\t1700\n\t110\t1600\t140\n",
+    ],
+)
+def test_labels_and_margins_that_are_certain_are_passed_over(text):
+    Path("k.csv").write_text(text)
+    assert np.array_equal(read_matrix("k.csv"), SQUARE)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ('120,"1,500"\n"1,400",130\n', "thousands"),
+        ("120;1.500\n1.400;130\n", "thousands"),
+        ("120\t1,500\n1,400\t130\n", "thousands"),
+        ("120.0\t1,500.5\n1,400.5\t130.0\n", "thousands"),
+        ("120;1 500\n1\u00a0400;130\n", "thousands"),
+        ("120,1'500\n1'400,130\n", "thousands"),
+        ("0,1,2\n5,9,5\n5,9,5\n5,9,5\n", "header"),
+        ("1,.2,.3,.2\n2,.3,.9,.3\n3,.2,.3,.2\n", "index"),
+        ("5,9,\n9,20,\n5,9,\n", "empty column"),
+        ("\t9\t5\n\t20\t9\n\t9\t5\n", "empty column"),
+        ("5;9;5\n9;20;9\n;;\n", "empty row"),
+        ("5,9,5\n,,\n5,9,5\n", "line 2: an empty cell"),
+        ("5,,5\n9,,9\n5,,5\n", "line 1: an empty cell"),
+    ],
+)
+def test_a_table_that_can_be_read_in_two_ways_is_refused(text, cause):
+    Path("k.csv").write_text(text, "utf-8")
+    with pytest.raises(InputError, match=f"k.csv: .*{cause}"):
+        read_matrix("k.csv")
+
+
+@pytest.mark.parametrize("name", ["k.png", "k.tif", "k.npy"])
+def test_a_large_picture_is_refused_from_its_header(name, monkeypatch):
+    (np.save if name == "k.npy" else lambda name, array: save(Path(name), array))(name, np.ones((9, 300), np.uint8))
+    monkeypatch.setattr("bpp.images.matrices.read_stack", None)
+    with pytest.raises(InputError, match="300 px a side, over the limit of 255"):
+        read_matrix(name)

@@ -1,6 +1,9 @@
 import argparse
+import collections
 import json
 import os
+import sys
+import types
 import urllib.error
 from pathlib import Path
 
@@ -12,9 +15,13 @@ from safetensors.torch import load_file, save_file
 from torch.utils.flop_counter import FlopCounterMode
 
 import bpp
+from bpp._tensors import whole
 from bpp.prior.architecture import Architecture
 from bpp.prior.learned import FACTORS
+from bpp.prior.network import FrozenNetwork
+from bpp.prior.potential import Potential
 from bpp.prior.weights import load_weights
+from bpp.training.denoiser import denoise
 from tests.helpers import ROOT, photo
 
 
@@ -126,3 +133,40 @@ def test_bad_weights_are_refused(tiny, make, cause):
     with pytest.raises(bpp.InputError, match=f"bad.ckpt: .*{cause}"):
         load_weights("bad.ckpt")
     assert not Path("ran").exists()
+
+
+def as_gspnp_saves_it(path, network, act_mode, monkeypatch):
+    """With the classes of the old Lightning that it pickles, and torchmetrics' state."""
+    module = types.ModuleType("pytorch_lightning.utilities.parsing")
+    module.AttributeDict = type("AttributeDict", (dict,), {"__module__": module.__name__})
+    monkeypatch.setitem(sys.modules, module.__name__, module)
+    metrics = {f"{stage}_PSNR.data_range": torch.tensor(1.0) for stage in ("train", "val")}
+    checkpoint = {
+        "epoch": 1499,
+        "pytorch-lightning_version": "1.4.9",
+        "state_dict": {**network.state_dict(), **metrics},
+        "optimizer_states": [torch.optim.Adam(network.parameters()).state_dict()],
+        "lr_schedulers": [{"milestones": collections.Counter([300, 600]), "gamma": 0.5}],
+        "hparams_name": "hparams",
+        "hyper_parameters": module.AttributeDict(model_name="DRUNET", DRUNET_nb=2, act_mode=act_mode),
+    }
+    torch.save(checkpoint, path)
+
+
+@pytest.mark.parametrize(("channels", "act_mode"), [(3, "E"), (1, "E"), (3, "s"), (1, "s")])
+def test_full_size_checkpoints_of_gspnp_denoise_as_deepinv_does(monkeypatch, channels, act_mode):
+    network, x = GSDRUNet(in_channels=channels, out_channels=channels, act_mode=act_mode), torch.rand(channels, 32, 32)
+    as_gspnp_saves_it("a.ckpt", network, act_mode, monkeypatch)
+    weights = load_weights("a.ckpt")
+    expected = network(x[None].clone(), 0.1)[0]
+    assert torch.allclose(Potential(FrozenNetwork(weights), 0.1).denoise(x, [whole(x)]), expected, atol=1e-4)
+    unet, sigma = weights.network().student_grad.model, torch.full((1, 1, 1, 1), 0.1)
+    assert torch.allclose(denoise(unet, x[None], sigma, torch.float32)[0], expected, atol=1e-4)
+    weights.save(Path("again"))
+    assert load_weights("again").architecture == weights.architecture
+
+
+def test_an_activation_that_is_not_smooth_is_refused(tiny):
+    torch.save({"state_dict": dict(tiny.state), "hyper_parameters": argparse.Namespace(act_mode="R")}, "a.ckpt")
+    with pytest.raises(bpp.InputError, match="activation is 'R'"):
+        load_weights("a.ckpt")

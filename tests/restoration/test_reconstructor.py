@@ -50,3 +50,11 @@ def test_it_works_in_deepinvs_test():
 def test_other_physics_are_refused_by_name(physics):
     with pytest.raises(bpp.InputError, match=type(physics).__name__):
         bpp.BlockPHILAReconstructor()(CLEAN, physics)
+
+
+@pytest.mark.parametrize("shape", [(24, 24), (1, 24, 24), (1, 3, 24, 24)])
+def test_inpainting_takes_a_mask_of_any_rank(shape):
+    seen = (torch.rand(24, 24, generator=torch.Generator().manual_seed(0)) > 0.3).float()
+    x = torch.from_numpy(photo(24, 24) / 255).permute(2, 0, 1)[None].float()
+    physics = deepinv.physics.Inpainting((3, 24, 24), seen.expand(shape))
+    assert psnr(bpp.BlockPHILAReconstructor(max_sweeps=1)(x * seen, physics), x) > 25

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from enum import StrEnum
 from importlib import import_module
 from pathlib import Path
 from typing import BinaryIO, Protocol, cast
@@ -9,6 +10,22 @@ from typing import BinaryIO, Protocol, cast
 from bpp.images.picture import Picture
 
 _HEAD = 32
+
+
+class Carried(StrEnum):
+    """What a picture may carry besides its pixels, in the words of the line that says it is lost."""
+
+    ALPHA = "transparency"
+    PLANES = "several planes or bands"
+    MISSING = "missing-data marks"
+    PROFILE = "ICC profile"
+    COLOUR_CODES = "gamma and primaries"
+    RESOLUTION = "resolution"
+    CREDITS = "EXIF texts"
+    EXIF = "EXIF camera data"
+    XMP = "XMP"
+    COMMENT = "comment"
+    TEXTS = "PNG texts"
 
 
 class Codec(Protocol):
@@ -20,7 +37,7 @@ class Codec(Protocol):
     def read(self, path: Path) -> Picture: ...
 
     def write(self, file: BinaryIO, picture: Picture, name: str) -> None:
-        """`picture` has one of the row's depths, and `name` is the row's."""
+        """`picture` has one of the row's depths, and `name` is the row's. A read-only format needs none."""
 
 
 @dataclass(frozen=True)
@@ -32,30 +49,76 @@ class Format:
     """A regular expression for the first bytes."""
     depths: tuple[str, ...] | None = ("uint8",)
     """The types that it is written in, of which the last stands in for any other. None is all; () is read-only."""
-    alpha: bool = True
+    holds: tuple[Carried, ...] = (Carried.ALPHA,)
+    """What it is written with. A `Header` of the format's own name is kept too."""
     longest_side: int | None = None
+    largest_block: int | None = None
+    """The bytes that one piece of metadata, other than the profile, may take."""
     kept: bool = False
     """Whether a picture written into a folder stays in this format, and does not become a PNG."""
-    stacks: bool = False
-    """Whether it holds planes, bands and NaN."""
 
     @property
     def codec(self) -> Codec:
         return cast(Codec, import_module(f"{__name__}.{self.module}"))
 
+    def keeps(self, item: Carried, size: int = 1) -> bool:
+        return item in self.holds and (item == Carried.PROFILE or size <= (self.largest_block or size))
 
-PNG = Format("PNG", "png", (".png",), rb"\x89PNG", ("uint8", "uint16"), kept=True)
-OTHER = Format("other", "pillow", (".jfif", ".gif", ".pgm", ".ppm", ".avif", ".heic"), None, ())
+
+_PHOTO = (Carried.PROFILE, Carried.CREDITS, Carried.EXIF, Carried.XMP)
+_STACK = (Carried.PLANES, Carried.MISSING)
+_RAW_ENDINGS = ".dng .nef .nrw .cr2 .cr3 .crw .arw .sr2 .raf .orf .rw2 .rwl .pef .srw .mrw .3fr .iiq .erf"
+_OTHER_ENDINGS = ".gif .tga .psd .qoi .pcx .sgi .rgb .ras .ico .dds .xbm .xpm"
+
+PNG = Format(
+    "PNG",
+    "png",
+    (".png",),
+    rb"\x89PNG",
+    ("uint8", "uint16"),
+    tuple(item for item in Carried if item not in _STACK),
+    kept=True,
+)
+TIFF = Format(
+    "TIFF",
+    "tiff",
+    (".tif", ".tiff"),
+    rb"II[*+]\0(?!....CR)|MM\0[*+]",
+    None,
+    (Carried.ALPHA, *_STACK, Carried.PROFILE, Carried.RESOLUTION, Carried.CREDITS, Carried.XMP),
+    kept=True,
+)
+RAW = Format(
+    "camera raw",
+    "raw",
+    tuple(_RAW_ENDINGS.split()),
+    rb"II\*\0....CR|....ftypcrx |FUJIFILMCCD-RAW|IIR[OS]|MMOR|IIU\0|II\x1a\0\0\0HEAPCCDR|\0MRM",
+    (),
+)
+OTHER = Format("other", "pillow", tuple(_OTHER_ENDINGS.split()), None, ())
 """Whatever no signature matches is left to Pillow."""
 
 FORMATS = (
     PNG,
-    Format("TIFF", "tiff", (".tif", ".tiff"), rb"II[*+]\0|MM\0[*+]", None, kept=True, stacks=True),
-    Format("NPY", "npy", (".npy",), rb"\x93NUMPY", ("float64", "float32"), kept=True, stacks=True),
-    Format("FITS", "fits", (".fits", ".fit", ".fts"), rb"SIMPLE  =", None, alpha=False, kept=True, stacks=True),
-    Format("JPEG", "pillow", (".jpg", ".jpeg"), rb"\xff\xd8\xff", alpha=False, longest_side=65500),
-    Format("WEBP", "pillow", (".webp",), rb".{8}WEBP", longest_side=16383),
-    Format("BMP", "pillow", (".bmp",), rb"BM.{13}\0\0\0", alpha=False, kept=True),
+    TIFF,
+    Format("NPY", "npy", (".npy",), rb"\x93NUMPY", ("float64", "float32"), (Carried.ALPHA, *_STACK), kept=True),
+    Format("FITS", "fits", (".fits", ".fit", ".fts"), rb"SIMPLE  =", None, _STACK, kept=True),
+    Format(
+        "JPEG",
+        "pillow",
+        (".jpg", ".jpeg", ".jpe", ".jfif"),
+        rb"\xff\xd8\xff",
+        holds=(*_PHOTO, Carried.RESOLUTION, Carried.COMMENT),
+        longest_side=65500,
+        largest_block=65504,
+    ),
+    Format("WEBP", "pillow", (".webp",), rb".{8}WEBP", holds=(Carried.ALPHA, *_PHOTO), longest_side=16383),
+    Format("BMP", "pillow", (".bmp",), rb"BM.{13}\0\0\0", holds=(Carried.RESOLUTION,), kept=True),
+    Format("AVIF", "deep", (".avif",), rb"....ftyp(....){0,5}avi[fs]", ()),
+    Format("HEIC", "heif", (".heic", ".heif", ".hif"), rb"....ftyp(he[iv][cxms]|m[is]f1)", ()),
+    Format("JPEG 2000", "deep", (".jp2", ".j2k", ".j2c", ".jpf", ".jpx"), rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51", ()),
+    Format("Netpbm", "deep", (".ppm", ".pgm", ".pbm", ".pnm", ".pfm"), rb"P[1-6f]\s+[\d#]", ()),
+    RAW,
     OTHER,
 )
 
@@ -69,4 +132,9 @@ def recognise(path: Path) -> Format:
             head = file.read(_HEAD)
     except OSError:
         return OTHER
-    return next((row for row in FORMATS if row.signature and re.match(row.signature, head, re.DOTALL)), OTHER)
+    kind = next((row for row in FORMATS if row.signature and re.match(row.signature, head, re.DOTALL)), OTHER)
+    if kind is TIFF:  # as most raw files are, with a preview for their first page
+        from bpp.images.formats.tiff import is_raw
+
+        return RAW if is_raw(path, named=path.suffix.lower() in RAW.endings) else TIFF
+    return kind

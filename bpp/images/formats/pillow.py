@@ -1,5 +1,6 @@
 """JPEG, WebP, BMP and whatever else Pillow reads."""
 
+import re
 from dataclasses import replace
 from io import BytesIO
 from pathlib import Path
@@ -13,6 +14,8 @@ from bpp._errors import require
 from bpp.images.metadata import upright, valid_dpi
 from bpp.images.picture import Picture, from_array
 
+FROM_CMYK = "its CMYK inks were converted to RGB"
+_IPTC = 0x0404
 _OPTIONS: dict[str, dict[str, Any]] = {
     "JPEG": {"quality": 95, "subsampling": 0},
     "WEBP": {"lossless": True, "exact": True},
@@ -27,11 +30,18 @@ def shape(path: Path) -> tuple[int, int, int]:
 def read(path: Path, decoded: NDArray[Any] | None = None) -> Picture:
     """`decoded` replaces the pixels, for files whose depth Pillow would cut."""
     with Image.open(path) as image:
-        frames = 1 if image.format == "MPO" else getattr(image, "n_frames", 1)  # MPO: a JPEG with previews
+        frames = 1 if image.format in ("MPO", "PSD") else getattr(image, "n_frames", 1)
         require(frames == 1, f"it is an animation of {frames} frames; save them as separate files")
-        image.load()
+        remarks = _remarks(image, decoded is None)
+        comment = image.info.get("comment") if image.format in ("JPEG", "MPO", "GIF") else None
+        if decoded is None or image.format == "PNG":  # whose metadata may follow its pixels
+            image.load()
+        xmp = image.info.get("xmp")
         picture = replace(
             from_array(_pixels(image) if decoded is None else decoded),
+            xmp=xmp.encode() if isinstance(xmp, str) else xmp,
+            comment=comment,
+            remarks=remarks,
             icc_profile=None if image.mode == "CMYK" else image.info.get("icc_profile"),
             dpi=valid_dpi(image.info.get("dpi")),
             compression_noise=compression_noise(image, path),
@@ -43,11 +53,23 @@ def write(file: BinaryIO, picture: Picture, name: str) -> None:
     Image.fromarray(picture.squeezed()).save(file, name, **metadata(picture), **_OPTIONS.get(name, {}))
 
 
+def _remarks(image: Image.Image, own_pixels: bool) -> tuple[str, ...]:
+    """Before the pixels are loaded, while Pillow still says how they are stored."""
+    stored = " ".join(f"{tile[0]} {tile[3]}" for tile in getattr(image, "tile", ()))
+    deep = re.search(r";16[BLN]|SGI16|sgi_rle.*, 2\)", stored) and not image.mode.startswith(("I", "F"))
+    lines = {
+        FROM_CMYK: image.mode == "CMYK",
+        "only 8 of its 16 bits are read; save it as PNG or TIFF": deep and own_pixels,
+        "its layers are merged": image.format == "PSD" and getattr(image, "n_frames", 1) > 1,
+        "only the first of its pictures is kept, and no preview, HDR gain map or second view": image.format == "MPO",
+        "its IPTC captions are not carried over": _IPTC in image.info.get("photoshop", ()),
+    }
+    return tuple(line for line, applies in lines.items() if applies)
+
+
 def _pixels(image: Image.Image) -> NDArray[Any]:
     if image.mode == "CMYK":
         return np.asarray(cmyk_to_rgb(image, image.info.get("icc_profile")))
-    if image.mode == "I" and image.format == "PPM":
-        return np.asarray(image).astype(np.uint16)
     if image.mode in ("I", "F") or image.mode.startswith("I;16"):
         return np.asarray(image)
     mode = "L" if image.mode in ("1", "L", "LA") else "RGB"
@@ -55,8 +77,8 @@ def _pixels(image: Image.Image) -> NDArray[Any]:
 
 
 def metadata(picture: Picture) -> dict[str, Any]:
-    known = {"icc_profile": picture.icc_profile, "exif": picture.exif, "dpi": picture.dpi}
-    return {key: value for key, value in known.items() if value}
+    names = ("icc_profile", "exif", "dpi", "xmp", "comment")
+    return {name: value for name in names if (value := getattr(picture, name))}
 
 
 def compression_noise(image: Image.Image, path: Path) -> float:

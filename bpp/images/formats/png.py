@@ -1,5 +1,9 @@
-"""PNG, at 8 or 16 bits. Pillow cuts 16-bit colour to 8 bits, so imagecodecs handles those pixels."""
+"""PNG, at 8 or 16 bits. Pillow cuts 16-bit colour and misreads some colour keys, so imagecodecs decodes those."""
 
+import struct
+import zlib
+from collections.abc import Iterator
+from dataclasses import replace
 from io import BytesIO
 from pathlib import Path
 from typing import BinaryIO
@@ -9,28 +13,46 @@ import numpy as np
 from PIL import Image
 
 from bpp.images.formats import pillow
+from bpp.images.metadata import COLOUR_CHUNKS, TEXT_CHUNKS
 from bpp.images.picture import Picture
 
-_HEADER = 33  # the signature and the IHDR chunk
-_DEPTH = 24  # where in that the bit depth is
+_SIGNATURE, _HEADER = 8, 33  # the second takes in the IHDR chunk
+_DEPTH, _KIND, _PALETTE = 24, 25, 3
+_XMP, _COMMENT = b"XML:com.adobe.xmp\0", b"Comment\0"
+_READ_BY_PILLOW = (_XMP, b"Raw profile type exif\0")
 
 shape = pillow.shape
 
 
 def read(path: Path) -> Picture:
-    with path.open("rb") as file:
-        deep = file.read(_HEADER)[_DEPTH] == 16
-    return pillow.read(path, imagecodecs.png_decode(path.read_bytes()) if deep else None)
+    data = path.read_bytes()
+    chunks = [chunk for chunk in _chunks(data) if chunk[0] in (b"tRNS", *COLOUR_CHUNKS, *TEXT_CHUNKS)]
+    keyed = data[_KIND] != _PALETTE and b"tRNS" in dict(chunks)
+    picture = pillow.read(path, imagecodecs.png_decode(data) if data[_DEPTH] == 16 or keyed else None)
+    comment = next((chunk for chunk in chunks if chunk[0] == b"tEXt" and chunk[1].startswith(_COMMENT)), None)
+    kept = [
+        one for one in chunks if one[0] != b"tRNS" and one is not comment and not one[1].startswith(_READ_BY_PILLOW)
+    ]
+    return replace(picture, chunks=tuple(kept), comment=comment and comment[1].removeprefix(_COMMENT))
 
 
 def write(file: BinaryIO, picture: Picture, name: str) -> None:
-    if picture.pixels.dtype == np.uint8:
-        pillow.write(file, picture, name)
-        return
-    # imagecodecs writes no metadata, so Pillow's chunks go into its file.
-    with_metadata, bare = BytesIO(), BytesIO()
-    Image.new("L", (1, 1)).save(with_metadata, name, **pillow.metadata(picture))
-    Image.new("L", (1, 1)).save(bare, name)
-    chunks = with_metadata.getvalue()[_HEADER : _HEADER + with_metadata.tell() - bare.tell()]
-    encoded = bytes(imagecodecs.png_encode(np.ascontiguousarray(picture.squeezed())))
-    file.write(encoded[:_HEADER] + chunks + encoded[_HEADER:])
+    """Neither library writes all the metadata, so it is put between the header and the pixels."""
+    small, chunks = BytesIO(), list(picture.chunks)
+    Image.new("L", (1, 1)).save(small, name, **pillow.metadata(picture))
+    chunks += [chunk for chunk in _chunks(small.getvalue()) if chunk[0] in (b"iCCP", b"pHYs", b"eXIf")]
+    chunks += [(b"iTXt", _XMP + bytes(4) + picture.xmp)] if picture.xmp else []
+    chunks += [(b"tEXt", _COMMENT + picture.comment.replace(b"\0", b""))] if picture.comment else []
+    encoded = imagecodecs.png_encode(np.ascontiguousarray(picture.squeezed()))
+    file.write(encoded[:_HEADER])
+    for kind, body in chunks:
+        file.write(struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body)))
+    file.write(encoded[_HEADER:])
+
+
+def _chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:
+    start, kind = _SIGNATURE, b""
+    while start + 12 <= len(data) and kind != b"IEND":
+        length, kind = struct.unpack_from(">I4s", data, start)
+        yield kind, data[start + 8 : start + 8 + length]
+        start += length + 12

@@ -11,18 +11,31 @@ from PIL import ExifTags, Image
 
 from bpp._errors import require
 from bpp.images.formats import tiff_tags
-from bpp.images.formats.pillow import cmyk_to_rgb
+from bpp.images.formats.pillow import FROM_CMYK, cmyk_to_rgb
 from bpp.images.formats.tiff_tags import DESCRIPTION, NO_DATA, Tags
-from bpp.images.metadata import ORIENTATION, upright, valid_dpi
+from bpp.images.metadata import DESCRIPTIVE_TAGS, ORIENTATION, upright, valid_dpi, with_full_range
 from bpp.images.picture import Header, Picture, from_array
 
-_DESCRIPTIVE_TAGS = (270, 271, 272, 305, 306, 315, 33432)  # description, make, model, software, date, artist, copyright
+_XMP, _DNG = 700, 50706
 _KINDS = tifffile.PHOTOMETRIC
+
+
+def is_raw(path: Path, named: bool) -> bool:
+    """Whether it holds a sensor's data. If it is `named` like a raw file, any page below the first may."""
+    try:
+        with tifffile.TiffFile(path) as tiff:
+            first = tiff.pages.first
+            below = [page.aspage() for page in first.pages or ()]
+            mosaic = any(page.photometric in (_KINDS.CFA, _KINDS.LINEAR_RAW) for page in (first, *below))
+            return mosaic or _DNG in first.tags or (named and bool(below or first.is_reduced))
+    except Exception:  # reading it will name the cause
+        return named
 
 
 def shape(path: Path) -> tuple[int, ...]:
     with tifffile.TiffFile(path) as tiff:
-        page, series = tiff.pages.first, _series(tiff)
+        series = _series(tiff)
+        page = series[0].keyframe
         bands = 3 if page.photometric == _KINDS.PALETTE else page.samplesperpixel
         samples = page.imagelength * page.imagewidth * page.samplesperpixel
         return page.imagelength, page.imagewidth, bands, len(series) * series[0].size // max(1, samples)
@@ -30,11 +43,12 @@ def shape(path: Path) -> tuple[int, ...]:
 
 def read(path: Path) -> Picture:
     with tifffile.TiffFile(path) as tiff:
-        page, series = tiff.pages.first, _series(tiff)
+        series = _series(tiff)
+        page = series[0].keyframe
         array = np.stack([one.asarray() for one in series]) if len(series) > 1 else series[0].asarray()
         axes = "R" * (len(series) > 1) + series[0].axes
         require(array.shape[-series[0].ndim :] == series[0].shape, "some of its planes are missing")
-        tags = tiff_tags.read_tags(tiff, array.shape, axes)
+        tags = tiff_tags.read_tags(tiff, series[0], array.shape, axes)
         marked = page.extrasamples[-1:] not in ((), (tifffile.EXTRASAMPLE.UNSPECIFIED,))
         picture = from_array(array, _named(axes), marked, exact=bool(tags.holds))
         layers = page.photometric != _KINDS.SEPARATED and not picture.is_plain
@@ -53,25 +67,27 @@ def read(path: Path) -> Picture:
             )
         else:
             picture = _as_photo(np.moveaxis(array, axes.index("S"), -1) if "S" in axes else array, page, marked)
-        if picture.alpha is not None and page.extrasamples[:1] == (tifffile.EXTRASAMPLE.ASSOCALPHA,):
-            picture = _unmultiplied(picture, picture.alpha)
+        if page.extrasamples[:1] == (tifffile.EXTRASAMPLE.ASSOCALPHA,):
+            picture = picture.unmultiplied()
         per_inch = {2: 1.0, 3: 2.54}.get(page.resolutionunit) if "XResolution" in page.tags else None
         dpi = valid_dpi([value * per_inch for value in page.resolution]) if per_inch else None
-        exif, kept = Image.Exif(), (*_DESCRIPTIVE_TAGS, *(() if picture.header else (ORIENTATION,)))
+        exif, kept = Image.Exif(), (*DESCRIPTIVE_TAGS, *(() if picture.header else (ORIENTATION,)))
         exif.update({tag: page.tags[tag].value for tag in kept if tag in page.tags})
         if page.is_shaped or page.is_imagej or page.is_ome:  # their description gives the old shape
             exif.pop(ExifTags.Base.ImageDescription, None)
-        return upright(replace(picture, dpi=dpi, remarks=tiff_tags.remarks(tags)), exif)
+        xmp, remarks = page.tags.valueof(_XMP), (*picture.remarks, *tiff_tags.remarks(tags, series[0]))
+        return upright(replace(picture, dpi=dpi, xmp=xmp if isinstance(xmp, bytes) else None, remarks=remarks), exif)
 
 
 def write(file: BinaryIO, picture: Picture, name: str) -> None:
     exif = Image.Exif()
     exif.load(picture.exif or b"")
-    texts = {tag: exif[tag] for tag in _DESCRIPTIVE_TAGS if isinstance(exif.get(tag), str)}
+    texts = {tag: exif[tag] for tag in DESCRIPTIVE_TAGS if isinstance(exif.get(tag), str)}
+    xmp = [(_XMP, "B", len(picture.xmp), picture.xmp, True)] if picture.xmp else []
     common: dict[str, Any] = {"iccprofile": picture.icc_profile, "software": False}
     if picture.header and picture.header.format == name:
         texts.pop(DESCRIPTION, None)
-        _write_as_read(file, picture, picture.header.content, _text_tags(texts), common)
+        _write_as_read(file, picture, picture.header.content, _text_tags(texts) + xmp, common)
         return
     if picture.no_data is not None:
         texts[NO_DATA] = str(picture.no_data)
@@ -85,7 +101,7 @@ def write(file: BinaryIO, picture: Picture, name: str) -> None:
         extrasamples=None if picture.alpha is None else ["unassalpha"],
         resolution=picture.dpi,
         resolutionunit="inch" if picture.dpi else None,
-        extratags=_text_tags(texts),
+        extratags=_text_tags(texts) + xmp,
         metadata={"axes": picture.plane_axes + "YX" + "S" * samples} if picture.planes else None,
         **common,
     )
@@ -111,8 +127,8 @@ def _write_as_read(file: BinaryIO, picture: Picture, tags: Tags, texts: list[Any
 
 def _series(tiff: tifffile.TiffFile) -> list[tifffile.TiffPageSeries]:
     """Without thumbnails, and GDAL's masks."""
-    first, *rest = tiff.series
-    rest = [one for one in rest if not (one.keyframe.is_reduced or one.keyframe.is_mask)]
+    whole = [one for one in tiff.series if not (one.keyframe.is_reduced or one.keyframe.is_mask)]
+    first, *rest = whole or [max(tiff.series, key=lambda one: one.size)]
     alike = all((one.shape, one.dtype) == (first.shape, first.dtype) for one in rest)
     require(alike, f"it has {1 + len(rest)} pictures that differ in size or type; save them as separate files")
     return [first, *rest]
@@ -140,8 +156,10 @@ def _as_photo(array: NDArray[Any], page: tifffile.TiffPage, alpha: bool) -> Pict
         known = page.photometric in (_KINDS.MINISWHITE, _KINDS.MINISBLACK, _KINDS.RGB) or jpeg
         require(known, f"its colour space, {_KINDS(page.photometric).name}, is not read; convert it to RGB")
         if array.dtype.kind == "u" and page.bitspersample < 8 * array.itemsize:
-            array = np.rint(array * (np.iinfo(array.dtype).max / (2**page.bitspersample - 1))).astype(array.dtype)
+            array = with_full_range(array, 2**page.bitspersample - 1)
     picture = replace(from_array(array, "YXS", alpha), icc_profile=profile)
+    if page.photometric == _KINDS.SEPARATED:
+        return replace(picture, remarks=(FROM_CMYK,))
     if page.photometric == _KINDS.MINISWHITE:
         return replace(picture, pixels=1 - picture.pixels if picture.is_float else ~picture.pixels)
     return picture
@@ -153,10 +171,3 @@ def _inks_to_rgb(inks: NDArray[Any], profile: bytes | None) -> NDArray[Any]:
         return np.asarray(cmyk_to_rgb(Image.frombytes("CMYK", inks.shape[1::-1], inks.tobytes()), profile))
     paper = ~inks  # Pillow has no deeper CMYK, so the profile is not applied
     return np.rint(paper[..., :3] * (paper[..., 3:] / np.iinfo(inks.dtype).max)).astype(inks.dtype)
-
-
-def _unmultiplied(picture: Picture, alpha: NDArray[Any]) -> Picture:
-    dtype = picture.pixels.dtype
-    white = 1.0 if picture.is_float else np.iinfo(dtype).max
-    pixels = picture.pixels / np.maximum(alpha / np.float32(white), 1e-6)[..., None]
-    return replace(picture, pixels=(pixels if picture.is_float else np.rint(pixels).clip(0, white)).astype(dtype))

@@ -15,6 +15,7 @@ _SCALE, _TIE_POINTS, _MATRIX, _GEO_KEYS, _RATIONAL_MODEL = 33550, 33922, 34264, 
 _GEO = (_SCALE, _TIE_POINTS, _MATRIX, _GEO_KEYS, 34736, 34737, 42112, NO_DATA, _RATIONAL_MODEL)
 _IMAGEJ = (50838, 50839)
 _MAKERS = {"lsm": "Zeiss", "stk": "MetaMorph", "fluoview": "FluoView", "scanimage": "ScanImage", "svs": "Aperio"}
+_NOT_KEPT = {34665: "EXIF camera data", 34853: "GPS position", 33723: "IPTC captions", 37724: "Photoshop layers"}
 
 Tag = tuple[Any, Any, Any, Any, bool]
 """As tifffile's `extratags` takes it."""
@@ -39,8 +40,8 @@ class Tags(NamedTuple):
         return "GeoTIFF position" if any(tag[0] in _GEO for tag in self.extra) else named
 
 
-def read_tags(tiff: tifffile.TiffFile, shape: tuple[int, ...], axes: str) -> Tags:
-    page, kind = tiff.pages.first, tiff.series[0].kind
+def read_tags(tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries, shape: tuple[int, ...], axes: str) -> Tags:
+    page, kind = series.keyframe, series.kind
     kind = "imagej" if tiff.is_imagej and not tiff.is_ome else kind
     extra: list[Tag] = []
     for tag in page.tags.values():
@@ -60,8 +61,11 @@ def read_tags(tiff: tifffile.TiffFile, shape: tuple[int, ...], axes: str) -> Tag
     return Tags(kind, page.description, extra, resolution, options, tiff.byteorder, shape, axes)
 
 
-def remarks(tags: Tags) -> tuple[str, ...]:
-    return (f"its {_MAKERS[tags.kind]} metadata is not carried over",) if tags.kind in _MAKERS else ()
+def remarks(tags: Tags, series: tifffile.TiffPageSeries) -> tuple[str, ...]:
+    lost = [name for code, name in _NOT_KEPT.items() if code in series.keyframe.tags]
+    lost += [f"{_MAKERS[tags.kind]} metadata"] if tags.kind in _MAKERS else []
+    lost += ["pyramid of reduced copies"] * series.is_pyramidal
+    return (f"not carried over: its {', '.join(lost)}",) if lost else ()
 
 
 def description(tags: Tags, shape: tuple[int, ...], grid: Grid) -> str | None:

@@ -1,0 +1,178 @@
+"""The ways that a run is started, disturbed and stopped."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from bpp.batch.console import Console
+from tests.helpers import ROOT, finish, photo, save, script
+
+QUICK = ("--task", "denoise", "--max-sweeps", 0, "--accelerator", "cpu")
+NAMES = "abcde"
+
+
+@pytest.fixture
+def folder():
+    for name in NAMES:
+        save(Path(f"in/{name}.png"), photo(9, 9))
+    return ("--image", "in", "--report", "r.json", *QUICK)
+
+
+def assert_each_once(*results):
+    assert [status for status, _, _ in results] == [0] * len(results), results
+    lines = [line for _, output, _ in results for line in output.splitlines() if "->" in line]
+    assert sorted(line[3] for line in lines) == list(NAMES)
+    assert [entry["error"] for entry in json.loads(Path("r.json").read_text())["images"]] == [None] * len(NAMES)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return str(probe.getsockname()[1])
+
+
+def slurm(task, tasks, step=True):
+    variables = {
+        "JOB_ID": 7,
+        "JOB_NAME": "a",
+        "NNODES": 1,
+        "NTASKS": tasks,
+        "PROCID": task,
+        "LOCALID": task,
+        "NODEID": 0,
+    }
+    variables |= {"STEP_ID": 0, "STEP_NUM_TASKS": tasks} if step else {}
+    return os.environ | {f"SLURM_{name}": str(value) for name, value in variables.items()}
+
+
+def test_torchrun(folder):
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
+    command = [*launcher, f"--master-port={free_port()}", ROOT / "restore.py", *map(str, folder)]
+    assert_each_once(finish(subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)))
+
+
+def test_srun_with_four_tasks(folder, tmp_path):
+    port = {"MASTER_PORT": free_port()}
+    tasks = [script("restore.py", *folder, cwd=tmp_path, env=slurm(task, 4) | port) for task in range(4)]
+    results = list(map(finish, tasks))
+    assert_each_once(*results)
+    assert all("->" in output for _, output, _ in results)
+
+
+def test_srun_with_one_task_and_two_devices(folder, tmp_path):
+    assert_each_once(finish(script("restore.py", *folder, "--devices", 2, cwd=tmp_path, env=slurm(0, 1))))
+
+
+def test_a_batch_script_in_an_allocation_of_four_tasks(cli, folder, monkeypatch):
+    results = []
+    for task in (1, 0):
+        monkeypatch.setattr(os, "environ", slurm(task, 4, step=False))
+        result = cli(*folder)
+        results.append((result.status, result.out, result.err))
+    assert_each_once(*results)
+
+
+def test_sigterm_to_the_first_process_makes_all_save_their_work(tmp_path):
+    for name in "ab":
+        save(Path(f"in/{name}.png"), photo(32, 32))
+    endless = ("--simulate", "--method", "bcred", "--max-sweeps", 10**6, "--tol", 0)
+    process = script("restore.py", "--image", "in", *endless, "--devices", 2, "--accelerator", "cpu", cwd=tmp_path)
+    while len(list(Path().glob("runs/*/*.png"))) < 2 and process.poll() is None:
+        time.sleep(0.1)
+    process.terminate()
+    status, _, errors = finish(process)
+    assert (status, "Traceback" in errors) == (143, False)
+    assert sorted(os.listdir("restored")) == ["a.png.resume", "b.png.resume"]
+
+
+def test_a_second_ctrl_c_aborts_with_130(cli, monkeypatch):
+    monkeypatch.setattr(Console, "on_run_step", lambda *_: [signal.raise_signal(signal.SIGINT) for _ in range(2)])
+    result = cli("--image", save(Path("a.png"), photo(16, 16)), "--simulate")
+    assert (result.status, result.err.splitlines()[-1]) == (130, "interrupted")
+
+
+def test_a_closed_pipe_ends_nothing(folder, tmp_path):
+    process = script("restore.py", *folder, cwd=tmp_path)
+    process.stdout.close()
+    errors = process.stderr.read()
+    assert (process.wait(), len(os.listdir("restored"))) == (0, len(NAMES))
+    assert errors == "warning: cannot write to standard output (Broken pipe); going on without it\n"
+
+
+def test_a_name_that_the_terminal_lacks_is_escaped(cli, folder, monkeypatch):
+    save(Path("in/写真.png"), photo(9, 9))
+    with open("out.txt", "w", encoding="cp1252") as output, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", output)
+        result = cli(*folder)
+    assert (result.status, result.err.count("cp1252"), len(os.listdir("restored"))) == (0, 1, len(NAMES) + 1)
+    assert r"in/\u5199\u771f.png ->" in Path("out.txt").read_text()
+
+
+@pytest.mark.parametrize("when", ["at the start", "on the way"])
+def test_a_log_that_cannot_be_written_gives_one_warning(cli, folder, monkeypatch, when):
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    if when == "at the start":
+        Path("runs").touch()
+    else:
+        monkeypatch.setattr("bpp.batch.events.RecordWriter.write", full)
+    result = cli(*folder)
+    assert (result.status, len(os.listdir("restored")), result.err.count("\n")) == (0, len(NAMES), 1)
+    assert "cannot write the TensorBoard log in runs" in result.err and "Dashboard" not in result.out
+
+
+def test_a_folders_other_formats_are_restored_and_the_rest_is_counted(cli):
+    for ending in ("jp2", "tga", "pnm", "avif", "pcx"):
+        save(Path(f"in/{ending}.{ending}"), photo(9, 9))
+    Path("in/notes.txt").write_text("P1 is the first picture")
+    result = cli("--image", "in", *QUICK)
+    assert "5 restored" in result.out and "1 passed over" in result.out and "notes.txt" in result.out
+
+
+def test_a_pattern_is_expanded_as_a_shell_would(cli, folder):
+    save(Path("in/other.tif"), photo(9, 9))
+    assert [entry["input"] for entry in cli("--image", "in/*.png", *QUICK).images] == [f"in/{n}.png" for n in NAMES]
+    assert "no such file" in cli("--image", "in/*.jpg").err
+
+
+@pytest.fixture
+def interrupted(cli, monkeypatch, tiny):
+    np.save("k.npy", np.ones((3, 3)))
+    tiny.save(Path("w.safetensors"))
+    save(Path("m.png"), np.eye(96, dtype=bool))
+    files = ("--image", save(Path("a.png"), photo(96, 96)), "--kernel", "k.npy", "--weights", "w.safetensors")
+    arguments = (*files, "--task", "inpaint", "--mask", "m.png", "--max-sweeps", 1, "--resume")
+    with monkeypatch.context() as patch:
+        patch.setattr(Console, "on_run_step", lambda *_: signal.raise_signal(signal.SIGTERM))
+        assert cli(*arguments, "--max-memory", "4MB").status == 143
+    return arguments
+
+
+def test_resuming_with_other_memory_keeps_the_layout(cli, interrupted):
+    (entry,) = cli(*interrupted, "--max-memory", "1GB").images
+    assert entry["error"] is None and entry["settings"]["blocks"] != [1, 1]
+
+
+def test_resuming_after_a_file_has_changed_under_its_name_is_refused(cli, interrupted, tiny):
+    changes = {
+        ("k.npy", "kernel"): lambda: np.save("k.npy", np.eye(3)),
+        ("m.png", "mask"): lambda: save(Path("m.png"), np.eye(96, k=1, dtype=bool)),
+        ("w.safetensors", "weight"): lambda: type(tiny)({k: v / 2 for k, v in tiny.state.items()}).save(
+            Path("w.safetensors")
+        ),
+    }
+    for (name, kind), change in changes.items():
+        before = Path(name).read_bytes()
+        change()
+        assert f"another {kind} file" in cli(*interrupted).err
+        Path(name).write_bytes(before)
+    assert cli(*interrupted).status == 0
