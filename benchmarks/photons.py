@@ -72,7 +72,7 @@ def stars(settings: Settings, side: int = 12) -> str:
             rings = [after[fluxes == flux][:, np.rint(distance) == radius].mean() for radius in range(1, 15)]
             shares = given / flux - 1, found / flux - 1, found / given - 1
             errors = 100 * abs(shares[0]).max(), 100 * shares[1].mean(), *(100 * abs(s).max() for s in shares[1:])
-            rows.append([sky, f"{flux:,.0f}", *errors, min(rings), float(after.min() + sky)])
+            rows.append([sky, f"{flux:,.0f}", *errors, float(min(rings)), float(after.min() + sky)])
     errors_in = ["input: worst %", "bpp: mean %", "worst %", "worst from the input %"]
     return table(["sky", "flux", *errors_in, "darkest ring − sky", "least value"], rows)
 

@@ -21,6 +21,8 @@ _LEAST_PEAK = 2.0
 _MOST_SLOPE = 0.03
 """The share of its peak by which the background round a star may vary."""
 _SECTORS = 8
+_POINT_PEAK, _POINT_SHARE = 7.0, 0.75
+"""In deviations, and as a share of the peak that the kernel gives to that flux."""
 
 
 @dataclass(frozen=True)
@@ -36,8 +38,16 @@ class Stars:
     def __len__(self) -> int:
         return len(self.places)
 
-    def over(self, peak: float) -> "Stars":
-        kept = self.peaks > peak
+    def points(self, picture: Tensor, kernel: Kernel, scale: int) -> Mask:
+        """Which of them stand well over the noise, and are nearly as narrow as the kernel."""
+        fluxes = [
+            (picture[square] - sky)[disc].sum().item()
+            for (square, disc), sky in zip(self.discs(picture), self.skies, strict=True)
+        ]
+        sharpest = scale**2 * ndimage.gaussian_filter(kernel, scale, mode="constant").max()
+        return (self.peaks > _POINT_PEAK * self.deviations) & (self.peaks > _POINT_SHARE * sharpest * np.array(fluxes))
+
+    def only(self, kept: Mask) -> "Stars":
         return Stars(self.places[kept], self.skies[kept], self.deviations[kept], self.peaks[kept], self.radius)
 
     def discs(self, picture: Tensor, beyond: int = 0, scale: int = 1) -> Iterator[tuple[Any, Tensor]]:

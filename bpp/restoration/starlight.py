@@ -15,13 +15,14 @@ _FAR_BEYOND_WHITE, _STEPS = 4.0, 40
 
 
 class Starlight:
-    """`problem` has a floor at each star's sky, and lacks the stars that lie far beyond white, until `put_back`."""
+    """`problem` has a floor at each star's sky, and lacks clear points and what is far beyond white, until `put_back`."""
 
     def __init__(self, stars: Stars, problem: Problem) -> None:
         self._stars, self._operator, self._measured = stars, problem.operator, problem.measured
         self._apart: Tensor | float = 0.0
         rest = problem.measured
-        if bright := stars.over(_FAR_BEYOND_WHITE):
+        points = stars.points(rest, problem.operator.kernel, problem.operator.scale)
+        if bright := stars.only(points | (stars.peaks > _FAR_BEYOND_WHITE)):
             self._apart, rest = self._separate(bright)
         self.problem = replace(problem, measured=rest, floor=self._raised(problem.floor))
 
