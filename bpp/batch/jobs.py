@@ -44,7 +44,7 @@ class FileOptions:
         require_number("max_megapixels", self.max_megapixels, 0, strict=True)
         require_count("num_nodes", self.num_nodes, 1)
         require_choice("accelerator", self.accelerator, ("auto", "cpu", "gpu", "cuda", "mps"))
-        valid = re.fullmatch(r"auto|-1|[1-9]\d*|\d+,(\d+,?)*", self.devices)
+        valid = re.fullmatch(r"auto|-1|[1-9]\d{0,8}|(\d{1,9},)+\d{0,9}", self.devices)
         require(valid, f"devices must be a count, a list such as 0,2, or auto, not {self.devices!r}")
 
     @property

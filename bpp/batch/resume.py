@@ -1,8 +1,9 @@
 """Saving an interrupted restoration, and going on from it."""
 
 import json
+import os
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, astuple, replace
 from pathlib import Path
@@ -13,6 +14,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
+from bpp._devices import is_out_of_memory
 from bpp._errors import InputError, first_line, require
 from bpp._files import atomic
 from bpp._interrupt import Interrupt
@@ -45,11 +47,15 @@ class Resumer(Observer):
         if not self._resume:
             return picture, settings
         with self._opened() as (file, identity):
-            weights, version = identity["weights"], int(file.metadata()["format_version"])
+            metadata = file.metadata()
+            weights, blocks, version = identity["weights"], identity["blocks"], int(metadata["format_version"])
+            if version > 3 or "seal" in metadata:
+                seal, tensors = metadata.pop("seal"), ((key, file.get_tensor(key)) for key in file.keys())  # noqa: SIM118
+                require(seal == _seal(metadata, tensors), f"{self._path} is damaged (its checksum is wrong){_AGAIN}")
         if (settings.weights, weights) == ("bundled", "bundled-v1"):
             settings = replace(settings, weights=weights)
         if settings.blocks == "auto":  # which may choose otherwise with other memory or devices
-            settings = replace(settings, blocks=identity["blocks"])
+            settings = replace(settings, blocks=blocks)
         if version < 3 and settings.noise == "auto":  # hot pixels and overlays were part of the picture
             settings = replace(settings, noise="gaussian")
         if version < 4:  # a second or fourth band was alpha, and nothing was missing
@@ -115,7 +121,11 @@ class Resumer(Observer):
                 if version == "1" and identity["weights"] == "bundled":
                     identity["weights"] = "bundled-v1"
                 yield file, identity
-        except (SafetensorError, KeyError) as error:
+        except InputError:
+            raise
+        except (SafetensorError, LookupError, ValueError, TypeError, AttributeError, RuntimeError) as error:
+            if isinstance(error, RuntimeError) and is_out_of_memory(error):
+                raise
             raise InputError(f"{self._path} is damaged ({first_line(error)}){_AGAIN}") from error
 
     def on_run_step(self, run: Run, step: Step) -> None:
@@ -136,12 +146,19 @@ class Resumer(Observer):
             metadata["finished"] = json.dumps([asdict(plane) for plane in stack.finished])
             for name, output in stack.outputs.items():
                 tensors |= {f"{name}/{key}": torch.from_numpy(array) for key, array in output.filled().items()}
+        tensors = {key: value.cpu().contiguous() for key, value in tensors.items()}
         with atomic(self._path) as scratch:
-            save_file({key: value.cpu().contiguous() for key, value in tensors.items()}, scratch, metadata)
+            save_file(tensors, scratch, {**metadata, "seal": _seal(metadata, tensors.items())})
         planes = f"{len(stack.finished)} of {len(stack.parts)} planes and " * (len(stack.parts) > 1)
         raise InputError(
             f"interrupted after {planes}{step.iteration} block updates; run the same command with --resume"
         )
+
+
+def _seal(metadata: dict[str, str], tensors: Iterable[tuple[str, Tensor]]) -> str:
+    """A checksum of all that the file holds."""
+    parts = {key: [str(value.dtype), *value.shape, zlib.crc32(value.numpy().data)] for key, value in tensors}
+    return str(zlib.crc32(json.dumps([metadata, parts], sort_keys=True).encode()))
 
 
 def _checksum(stack: Stack) -> int:
@@ -163,6 +180,6 @@ def _file_checksums(settings: Settings) -> dict[str, int]:
     checksums = {}
     for kind, names in named.items():
         paths = [matrix_file(name)[0] for name in names if isinstance(name, str)]
-        if contents := [path.read_bytes() for path in paths if path.is_file()]:
+        if contents := [path.read_bytes() for path in paths if os.path.isfile(path)]:
             checksums[kind] = zlib.crc32(b"".join(contents))
     return checksums

@@ -11,6 +11,7 @@ from bpp._files import read_text
 CONFIG_VERSION = 1
 MOST_BYTES, MOST_DEPTH, MOST_VALUES = 1_000_000, 20, 20_000
 
+_TOO_DEEP = f"it is nested deeper than the limit of {MOST_DEPTH} levels"
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
@@ -24,6 +25,7 @@ def read_config(path: Path) -> yaml.MappingNode:
             raise InputError("it must hold lines of the form key: value")
         _drop_blanks(root)
     except yaml.YAMLError as error:
+        require("nesting depth" not in str(error), f"{path}: {_TOO_DEEP}")  # libyaml looks ahead, and has its own limit
         raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from error
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
@@ -63,7 +65,7 @@ def _require_limits(text: str) -> None:
             )
             size, depth = anchors[event.anchor]
             count, deepest[-1] = count + size, max(deepest[-1], len(opened) + depth)
-        require(deepest[-1] <= MOST_DEPTH, f"it is nested deeper than the limit of {MOST_DEPTH} levels")
+        require(deepest[-1] <= MOST_DEPTH, _TOO_DEEP)
         require(count <= MOST_VALUES, f"with its aliases it holds more than the limit of {MOST_VALUES:,} values")
 
 

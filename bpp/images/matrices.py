@@ -1,6 +1,7 @@
 """One matrix, such as a kernel, in a NumPy, MATLAB, picture or text file."""
 
 import math
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -24,13 +25,14 @@ MOST_TEXT_BYTES, MOST_MATLAB_VALUES = 4_000_000, 20_000_000
 def matrix_file(spec: str) -> tuple[Path, int | None]:
     """From `FILE`, or `FILE:INDEX` for one of several matrices, counted from 0."""
     name, _, index = spec.rpartition(":")
-    return (Path(name), int(index)) if name and index.isdecimal() and not Path(spec).exists() else (Path(spec), None)
+    indexed = name and re.fullmatch(r"\d{1,9}", index) and not os.path.exists(spec)
+    return (Path(name), int(index)) if indexed else (Path(spec), None)
 
 
 def read_matrix(spec: str, longest_side: int = 255) -> NDArray[Any]:
     """A picture or an array with a longer side is refused from its header."""
     path, chosen = matrix_file(spec)
-    require(path.is_file(), f"{path}: no such file")
+    require(os.path.isfile(path), f"{path}: no such file")
     try:
         matrices = _read_all(path, longest_side)
     except InputError as error:

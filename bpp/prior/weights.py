@@ -166,7 +166,7 @@ def _from_checkpoint(content: Any) -> Weights:
 
 def _activation(content: Mapping[str, Any]) -> str:
     """From the hyper-parameters of samuro95/GSPnP: a dictionary or a namespace, perhaps within another."""
-    found = content.get("hyper_parameters") or content.get("hparams") or {}
+    found = content.get("hyper_parameters", content.get("hparams"))
     for _ in range(2):
         values = {**getattr(found, "__dict__", {}), **(found if isinstance(found, Mapping) else {})}
         if "act_mode" in values:

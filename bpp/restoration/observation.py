@@ -53,7 +53,11 @@ class Request:
         return cls(values, reference, name, integer, picture.compression_noise, white, rescale=not data_range)
 
     def calibrated(self, settings: Settings, picture: Tensor) -> Units:
-        """The units that suit `picture`, which stands for this one."""
+        """The units that suit `picture`, which is this one's measurements, or several planes below each other."""
+        if settings.mask is not None:
+            shape = picture.shape if settings.simulate else self.picture.shape
+            seen = _seen(settings.mask, shape, picture.device)[0]
+            picture = picture.where(seen.repeat(1, picture.shape[1] // shape[1], 1), torch.nan)
         white, lossy = self.data_range or 1.0, bool(self.compression_noise)
         return calibrate(picture, settings, white, self.rescale, self.integer, lossy)
 

@@ -147,7 +147,7 @@ class Settings(Constants):
         name, colon, size = (self.kernel if isinstance(self.kernel, str) else "").lower().partition(":")
         if name != "shake":
             return None
-        fits = not colon or (size.strip().isdecimal() and 5 <= int(size) <= MAX_SIDE)
+        fits = not colon or (re.fullmatch(r"\d{1,9}", size.strip()) and 5 <= int(size) <= MAX_SIDE)
         require(fits, f"kernel {self.kernel!r}: the size must be a whole number of pixels from 5 to {MAX_SIDE}")
         return int(size or 0)
 
@@ -191,19 +191,19 @@ def _parse_blocks(value: Any) -> int | str | tuple[int, int]:
     text = "x".join(map(str, value)) if isinstance(value, tuple | list) else str(value).lower().replace("×", "x")
     if text == "auto":
         return text
-    require(re.fullmatch(r"[1-9]\d*(x[1-9]\d*)?", text), f"blocks must be N, ROWSxCOLS or auto, not {value!r}")
+    require(re.fullmatch(r"[1-9]\d{0,8}(x[1-9]\d{0,8})?", text), f"blocks must be N, ROWSxCOLS or auto, not {value!r}")
     rows, _, columns = text.partition("x")
     return (int(rows), int(columns)) if columns else int(rows)
 
 
 def _parse_halo(value: Any) -> int | str:
     text = str(value).lower()
-    require(text == "exact" or text.isdecimal(), f"halo must be a number of pixels or exact, not {value!r}")
+    require(re.fullmatch(r"exact|\d{1,9}", text), f"halo must be a number of pixels or exact, not {value!r}")
     return text if text == "exact" else int(text)
 
 
 def _parse_memory(value: Any) -> int:
-    match = re.fullmatch(r"(\d+\.?\d*) *(?:([kmgt])(i?))?b?", str(value).strip().lower())
+    match = re.fullmatch(r"(\d{1,18}(?:\.\d*)?) *(?:([kmgt])(i?))?b?", str(value).strip().lower())
     if not match:
         raise InputError(f"max_memory must be a size such as 500MB or 4GB, not {value!r}")
     size = int(float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " "))

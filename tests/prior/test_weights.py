@@ -139,7 +139,8 @@ def as_gspnp_saves_it(path, network, act_mode, monkeypatch):
     """With the classes of the old Lightning that it pickles, and torchmetrics' state."""
     module = types.ModuleType("pytorch_lightning.utilities.parsing")
     module.AttributeDict = type("AttributeDict", (dict,), {"__module__": module.__name__})
-    monkeypatch.setitem(sys.modules, module.__name__, module)
+    for name in ("pytorch_lightning", module.__name__):
+        monkeypatch.setitem(sys.modules, name, module)
     metrics = {f"{stage}_PSNR.data_range": torch.tensor(1.0) for stage in ("train", "val")}
     checkpoint = {
         "epoch": 1499,

@@ -140,3 +140,13 @@ def test_counts_in_which_no_blur_is_found_are_denoised_as_task_denoise_would():
     unasked, asked = (bpp.restore(photons, task=task, **KNOWN) for task in ("deblur", "denoise"))
     assert unasked.kernel.size == 1
     assert psnr(unasked.image / 30, scene) > psnr(asked.image / 30, scene) - 0.1
+
+
+@pytest.mark.parametrize("planes", [(), (2,)])
+def test_what_a_mask_hides_decides_neither_the_range_nor_the_noise(planes):
+    holes, scene = np.random.default_rng(0).random(SCENE.shape) < 0.3, np.broadcast_to(SCENE, (*planes, 48, 48))
+    black, bright = (
+        bpp.restore(np.where(holes, fill, scene), task="inpaint", mask=holes, max_sweeps=1) for fill in (0, 1.9)
+    )
+    assert np.array_equal(black.image, bright.image)
+    assert black.settings["noise"] == "gaussian"

@@ -23,4 +23,5 @@ def read(path: Path) -> Picture:
 
 
 def write(file: BinaryIO, picture: Picture, name: str) -> None:
-    np.save(file, picture.stored() if picture.header else picture.squeezed())
+    array = picture.array()
+    np.save(file, picture.stored() if picture.header else array[..., 0] if array.shape[-1] == 1 else array)
