@@ -100,7 +100,7 @@ class _Inquiry:
     def __init__(self, observation: Observation, settings: Settings) -> None:
         self._observation, self._settings = observation, settings
         units = observation.units
-        self._starry = settings.screens and not (observation.integer and units.is_identity)
+        self._starry = settings.screens and settings.mask is None and not (observation.integer and units.is_identity)
         self._starry = self._starry and settings.method not in BASELINES and has_dark_sky(observation.measured)
         self._photo = settings.screens and not (units.counts or self._starry)
         self._deblurs_a_photo = self._photo and settings.task == "deblur" and observation.seen is None
@@ -152,7 +152,7 @@ class _Inquiry:
     def stars(self, blur: Blur, noise: Noise, nonnegative: bool) -> Stars | None:
         settings = self._settings
         wanted = settings.nonnegative is not False and (nonnegative or self._starry)
-        if not wanted or not noise.has_prox:
+        if not wanted or not noise.has_prox or settings.mask is not None:
             return None
 
         def deviation(brightness: Plane) -> Plane:
