@@ -115,7 +115,8 @@ class _Inquiry:
             self._warn(f"{count} hot or dead pixels were treated as missing; --noise gaussian keeps them")
 
     def blur(self) -> Blur:
-        picture, window = self._observation.measured, self._settings.shake_window
+        even = self._observation.without_blur()  # the estimates take the noise to be the same everywhere
+        picture, window = even.measured, self._settings.shake_window
         if window is not None:
             side = min(picture.shape[1:])
             require(side >= max(32, 2 * window), f"the picture is too small to find shake in: {side} px a side")
@@ -125,6 +126,7 @@ class _Inquiry:
         blur = Blur.named(NO_BLUR)
         if spectrum_side(self._picture):
             level = self._white_level(None) if self.given_level is None else self.given_level
+            level = even.units.level or level
             picture, marks = without_outliers(picture, self._settings.noise_model), self._marks
             if (missing := self._observation.missing) is not None:  # small holes are interpolated well enough
                 marks = ndimage.binary_opening(missing.any(0).cpu().numpy(), np.ones((3, 3)))

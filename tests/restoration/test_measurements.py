@@ -134,8 +134,14 @@ def test_a_3d_psf_is_refused():
         bpp.Settings(kernel="psf.npy")
 
 
+def test_the_noise_of_a_few_bright_pixels_is_not_taken_for_a_wide_blur():
+    scene = (photo(64, 64, "camera", 100, 200) / 255) ** 2  # itself a little soft
+    photons = counted(30 * scene, np.ones((1, 1)))
+    assert psnr(bpp.restore(photons, **KNOWN).image / 30, scene) > psnr(photons / 30, scene) + 3
+
+
 def test_counts_in_which_no_blur_is_found_are_denoised_as_task_denoise_would():
-    scene = (photo(64, 64, "camera", 100, 200) / 255) ** 2
+    scene = (photo(64, 64, "camera", 130, 270) / 255) ** 2
     photons = counted(30 * scene, np.ones((1, 1)))
     unasked, asked = (bpp.restore(photons, task=task, **KNOWN) for task in ("deblur", "denoise"))
     assert unasked.kernel.size == 1
