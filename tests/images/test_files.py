@@ -88,6 +88,14 @@ def test_deep_cmyk_keeps_its_depth():
     assert np.abs(read_picture(Path("deep.tif")).pixels / 257 - expected).max() <= 1
 
 
+def test_cmyk_keeps_its_alpha():
+    inks, alpha = np.dstack([photo(), photo()[..., 0] // 2]), photo()[..., 1]
+    tifffile.imwrite("a.tif", np.dstack([inks, alpha]), photometric="separated", extrasamples=["unassalpha"])
+    picture = read_picture(Path("a.tif"))
+    assert np.array_equal(picture.pixels, Image.frombytes("CMYK", (64, 64), inks.tobytes()).convert("RGB"))
+    assert np.array_equal(picture.alpha, alpha)
+
+
 def test_planar_and_white_is_zero_tiff():
     tifffile.imwrite("planar.tif", photo().transpose(2, 0, 1), photometric="rgb", planarconfig="separate")
     assert np.array_equal(read_picture(Path("planar.tif")).pixels, photo())

@@ -67,7 +67,7 @@ def read(path: Path) -> Picture:
             )
         else:
             picture = _as_photo(np.moveaxis(array, axes.index("S"), -1) if "S" in axes else array, page, marked)
-        if page.extrasamples[:1] == (tifffile.EXTRASAMPLE.ASSOCALPHA,):
+        if _is_multiplied(page) and page.photometric != _KINDS.SEPARATED:
             picture = picture.unmultiplied()
         per_inch = {2: 1.0, 3: 2.54}.get(page.resolutionunit) if "XResolution" in page.tags else None
         dpi = valid_dpi([value * per_inch for value in page.resolution]) if per_inch else None
@@ -134,6 +134,10 @@ def _series(tiff: tifffile.TiffFile) -> list[tifffile.TiffPageSeries]:
     return [first, *rest]
 
 
+def _is_multiplied(page: tifffile.TiffPage) -> bool:
+    return page.extrasamples[:1] == (tifffile.EXTRASAMPLE.ASSOCALPHA,)
+
+
 def _named(axes: str) -> str:
     """tifffile calls an axis Q if the file does not name it. Of several, the last is taken for channels."""
     return axes[::-1].replace("Q", "C", 1)[::-1] if axes.count("Q") > 1 else axes
@@ -150,7 +154,9 @@ def _as_photo(array: NDArray[Any], page: tifffile.TiffPage, alpha: bool) -> Pict
         colours = page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
         array = colours[array[..., 0].astype(np.intp)].astype(np.uint8)
     elif page.photometric == _KINDS.SEPARATED:
-        array, profile = _inks_to_rgb(array, profile), None
+        inks = Picture(array[..., :4], array[..., 4]) if alpha and array.shape[2] == 5 else Picture(array)
+        inks = inks.unmultiplied() if _is_multiplied(page) else inks
+        return replace(inks, pixels=_inks_to_rgb(inks.pixels, profile), remarks=(FROM_CMYK,))
     else:
         jpeg = page.compression == tifffile.COMPRESSION.JPEG
         known = page.photometric in (_KINDS.MINISWHITE, _KINDS.MINISBLACK, _KINDS.RGB) or jpeg
@@ -158,8 +164,6 @@ def _as_photo(array: NDArray[Any], page: tifffile.TiffPage, alpha: bool) -> Pict
         if array.dtype.kind == "u" and page.bitspersample < 8 * array.itemsize:
             array = with_full_range(array, 2**page.bitspersample - 1)
     picture = replace(from_array(array, "YXS", alpha), icc_profile=profile)
-    if page.photometric == _KINDS.SEPARATED:
-        return replace(picture, remarks=(FROM_CMYK,))
     if page.photometric == _KINDS.MINISWHITE:
         return replace(picture, pixels=1 - picture.pixels if picture.is_float else ~picture.pixels)
     return picture
