@@ -1,6 +1,6 @@
 """PSNR and SSIM of a C×H×W picture clipped to 0 to 1, in tiles so that they need little memory.
 
-Missing pixels, which are NaN, do not count.
+Missing pixels, which are NaN, do not count. If all are, the PSNR is NaN.
 """
 
 import math
@@ -22,7 +22,7 @@ def psnr(picture: Tensor, reference: Tensor) -> float:
         known = (part + clean).isfinite()
         metric.update(part[known], clean[known])
     value = float(metric.compute())
-    return value if math.isfinite(value) else _HIGHEST_PSNR
+    return _HIGHEST_PSNR if math.isinf(value) else value
 
 
 def ssim(picture: Tensor, reference: Tensor) -> float | None:

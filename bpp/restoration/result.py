@@ -1,5 +1,6 @@
 """What a restoration returns."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Generic, TypeVar
@@ -59,7 +60,8 @@ class Result(Generic[Image]):
     @cached_property
     def psnr(self) -> float | None:
         """Of the picture clipped to 0 to 1; None without a reference."""
-        return _metrics.psnr(*self._scored) if self._scored else None
+        value = _metrics.psnr(*self._scored) if self._scored else math.nan
+        return None if math.isnan(value) else value
 
     @cached_property
     def ssim(self) -> float | None:

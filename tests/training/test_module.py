@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import bpp
+from bpp._metrics import psnr
 from bpp.prior.network import FrozenNetwork
 from bpp.prior.weights import load_weights
 from bpp.training.data import Crops
@@ -31,6 +32,10 @@ def test_orthogonalise_keeps_the_singular_vectors_and_evens_the_values(shape):
     values = left.T @ orthogonalise(matrix) @ right.T
     assert torch.allclose(values, torch.diag(values.diag()), atol=1e-9)
     assert values.diag().min() > 0.65 and values.diag().max() < 1.2
+
+
+def test_a_result_of_nan_has_no_score_that_could_pass_for_the_best():
+    assert np.isnan(psnr(torch.full((1, 8, 8), torch.nan), torch.zeros(1, 8, 8)))
 
 
 def test_the_grey_start_acts_as_the_colour_network(tiny):
