@@ -123,16 +123,13 @@ class _Inquiry:
         elif self._drawn:
             self._warn("it looks like a screenshot or a drawing, with no blur; give --kernel if there is some")
             return Blur.named(NO_BLUR)
-        blur = Blur.named(NO_BLUR)
-        if spectrum_side(self._picture):
-            level = self._white_level(None) if self.given_level is None else self.given_level
-            level = even.units.level or level
-            picture, marks = without_outliers(picture, self._settings.noise_model), self._marks
-            if (missing := self._observation.missing) is not None:  # small holes are interpolated well enough
-                marks = ndimage.binary_opening(missing.any(0).cpu().numpy(), np.ones((3, 3)))
-            candidates = Candidates(
-                picture, marks if marks is not None and not marks.all() else None, level, self._lossy
-            )
+        blur, marks, inside = Blur.named(NO_BLUR), self._marks, self._picture
+        if even.missing is not None:  # small holes are interpolated well enough
+            marks = ndimage.binary_opening(even.missing.any(0).cpu().numpy(), np.ones((3, 3)))
+            inside = picture[:, *(ndimage.find_objects(np.uint8(~marks)) or [np.s_[:0, :0]])[0]]
+        if spectrum_side(inside):
+            level = even.units.level or (self._white_level(None) if self.given_level is None else self.given_level)
+            candidates = Candidates(without_outliers(picture, self._settings.noise_model), marks, level, self._lossy)
             blur = candidates.best() if window is None else candidates.shake(window)
         if blur.kernel.size == 1:
             self._warn(_NO_BLUR)

@@ -156,3 +156,12 @@ def test_what_a_mask_hides_decides_neither_the_range_nor_the_noise(planes):
     )
     assert np.array_equal(black.image, bright.image)
     assert black.settings["noise"] == "gaussian"
+
+
+@pytest.mark.parametrize("width", [0, 1, 16])
+def test_a_picture_of_which_little_or_nothing_shows_is_restored_with_no_options(width):
+    picture = np.dstack([photo(40, 40), np.zeros((40, 40), np.uint8)])
+    picture[:, :width, 3] = 255
+    restored = bpp.restore(picture, max_sweeps=1).image
+    assert np.array_equal(restored[:, width:], picture[:, width:])
+    assert psnr(restored, picture) > 35
