@@ -73,14 +73,19 @@ def require_fit(path: Path, original: Picture, scale: int, data_range: float | N
 
 
 def cut_off(original: Picture, values: NDArray[Any], white: float, dtype: np.dtype[Any]) -> int:
-    """How many of a result's `values` an integer type cuts off, unless the original was clipped there itself."""
-    if dtype.kind == "f":
+    """How many of a result's `values` an integer type cuts off.
+
+    Not counted are a photo's overshoot, what the original had clipped itself, and what is darker than no light.
+    """
+    if dtype.kind == "f" or original.compression_noise:
         return 0
-    least, most = np.iinfo(dtype).min, np.iinfo(dtype).max
-    own = np.iinfo(original.pixels.dtype) if not original.is_float else np.finfo(original.pixels.dtype)
-    margin = _OVERSHOOT * min(white, most)
-    over = 0 if original.pixels.max() == own.max else np.count_nonzero(values > (most + margin) / white)
-    under = 0 if original.pixels.min() == own.min else np.count_nonzero(values < (least - margin) / white)
+    least, most, pixels = np.iinfo(dtype).min, np.iinfo(dtype).max, original.pixels
+    margin, clipped = (
+        _OVERSHOOT * min(white, most),
+        not original.is_float and pixels.max() == np.iinfo(pixels.dtype).max,
+    )
+    over = 0 if clipped else np.count_nonzero(values > (most + margin) / white)
+    under = np.count_nonzero(values < (least - margin) / white) if (pixels < 0).any() else 0
     return int(over + under)
 
 
