@@ -112,7 +112,7 @@ def cubic(distance: NDArray[np.float64]) -> NDArray[np.float64]:
 
 
 def _axes(radius: int, degrees: float) -> tuple[Kernel, Kernel]:
-    _require_side(2 * radius + 1)
+    _require_side(2.0 * radius + 1)
     down, right = np.mgrid[-radius : radius + 1, -radius : radius + 1]
     cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
     return right * cos - down * sin, right * sin + down * cos
