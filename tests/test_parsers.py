@@ -68,6 +68,7 @@ def test_a_saved_table_is_read_as_it_was_up_to_a_factor_or_refused(rows, columns
         {"kernel": "k" * 5000 + ":1"},
         {"kernel": "shake:" + "4" * 5000},
         {"kernel": "disk:1e308"},
+        {"scale": 10**400},
         {"halo": "1" * 5000},
         {"blocks": "1" * 5000},
         {"max_memory": "1" * 5000},

@@ -144,6 +144,7 @@ class _Parser(ArgumentParser):
 
 def parse_options(arguments: list[str]) -> tuple[Settings, FileOptions]:
     """Flags win over the config file, and that over the defaults of the two dataclasses."""
+    require(max(map(len, arguments), default=0) <= 10_000, "an option is longer than the limit of 10,000 characters")
     flags = {name: value for name, value in vars(_parser().parse_args(arguments)).items() if value is not None}
     given = {**(_read_config(flags.pop("config")) if "config" in flags else {}), **flags}
     require("image" in given, "--image is required (see --help)")

@@ -37,6 +37,7 @@ from tests.helpers import ROOT, photo, save
         ("--weights gone.ckpt", "gone.ckpt: no such file"),
         ("--accelerator mps --devices 9", "--accelerator mps"),
         ("--colour", "unrecognized"),
+        pytest.param("--" + "1.5GiB" * 30_000, "10,000 characters", id="long"),
     ],
 )
 def test_unusable_options_exit_2_and_write_nothing(cli, arguments, cause):

@@ -50,14 +50,14 @@ def read_tags(tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries, shape: t
         elif tag.code in _GEO:
             value = tag.value.encode() + b"\0" if isinstance(tag.value, str) else np.ravel(tag.value).tolist()
             extra.append((tag.code, tag.dtype, len(value), value, True))
+    resolution = page.resolution if "XResolution" in page.tags and min(page.resolution) > 0 else None
     options = {
         "photometric": page.photometric if page.photometric in (0, 1, 3) else "rgb",
         "planarconfig": page.planarconfig if page.samplesperpixel > 1 else None,
         "extrasamples": [kind and tifffile.EXTRASAMPLE.UNASSALPHA for kind in page.extrasamples] or None,
         "colormap": page.colormap,
-        "resolutionunit": page.resolutionunit,
+        "resolutionunit": page.resolutionunit if resolution else tifffile.RESUNIT.NONE,
     }
-    resolution = page.resolution if "XResolution" in page.tags and min(page.resolution) > 0 else None
     return Tags(kind, page.description, extra, resolution, options, tiff.byteorder, shape, axes)
 
 
