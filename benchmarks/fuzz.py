@@ -31,8 +31,8 @@ MOST_SECONDS, MOST_BYTES = 5, 200_000_000
 Parser = tuple[Callable[[bytes], object], list[bytes]]
 """With inputs that it takes."""
 
-_WORDS = """0 -1 1e308 1e-320 1e999 nan inf -0 .5 1,500 1_0 99999999999999999999 ² ٣ − x × / : ; , . " ' # [ ] { } & * ! | >
-null true "" [] {} [[]] *a &a <<: ? !!binary %YAML --- sep= GB auto shake disk: \\u0000"""
+_WORDS = """0 -1 1e308 1e-320 1e999 nan inf -0 .5 1,500 1_0 99999999999999999999 ² ٣ − x × / : ; , . " ' # [ ]
+{ } & * ! | > null true "" [] {} [[]] *a &a <<: ? !!binary %YAML --- sep= GB auto shake disk: \\u0000"""
 _PIECES = [*(word.encode() for word in _WORDS.split()), b" ", b"\n", b"\t", b"\r", b"\0", b"\xff", b"\xc2\xa0"]
 
 

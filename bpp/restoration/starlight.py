@@ -15,7 +15,7 @@ _FAR_BEYOND_WHITE, _STEPS = 4.0, 40
 
 
 class Starlight:
-    """`problem` has a floor at each star's sky, and lacks clear points and what is far beyond white, until `put_back`."""
+    """`problem` has a floor at each star's sky, and lacks clear points and the brightest stars, until `put_back`."""
 
     def __init__(self, stars: Stars, problem: Problem) -> None:
         self._stars, self._operator, self._measured = stars, problem.operator, problem.measured

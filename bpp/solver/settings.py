@@ -19,7 +19,8 @@ def require_number(name: str, value: Any, low: float, high: float = math.inf, st
     """Check a setting against [low, high], or (low, high) if `strict`. None stands for a default."""
     if value is None:
         return
-    require(isinstance(value, Real) and abs(value) < 1e308, f"{name} must be a finite number, not {value!r}")
+    real = isinstance(value, Real)
+    require(real and abs(value) < 1e308, f"{name} must be a finite number, not {value!r}")
     bounds = f"{'above' if strict else 'at least'} {low:g}"
     bounds += f" and {'below' if strict else 'at most'} {high:g}" if high < math.inf else ""
     require(low < value < high if strict else low <= value <= high, f"{name} must be {bounds}, not {value:g}")
