@@ -69,7 +69,8 @@ class FileRestorationModule(RestorationModule):
         clean = read_stack(locate(options.reference), options.max_megapixels) if options.reference else None
         stack = Stack(picture, resumed, options.data_range, clean, job.name)
         picture, scale = stack.picture, 1 if settings.simulate else settings.factor
-        losses = [*picture.remarks, *require_fit(job.output, picture, scale, options.data_range)]
+        dtype, white = depth_for(job.output, picture, stack.white)
+        losses = [*picture.remarks, *require_fit(job.output, picture, dtype, scale, options.data_range)]
         require(not options.save_kernel or stack.channels == 1, "--save-kernel writes one kernel, and it has channels")
         if picture.is_counts and stack.white != 1:
             print(f"{job.source}: white is taken to be --data-range {stack.white:.6g}")
@@ -77,7 +78,6 @@ class FileRestorationModule(RestorationModule):
         for line in losses:
             warn(f"{job.source}: {line}")
 
-        dtype, white = depth_for(job.output, picture, stack.white)
         files = {"degraded": job.degraded} if settings.simulate else {}
         files["image"] = job.output
         stack.outputs = {name: Output(picture, dtype, white) for name in files}

@@ -11,7 +11,6 @@ from bpp._errors import InputError, require
 from bpp.images.formats import FORMATS, WRITABLE, Carried, Format
 from bpp.images.metadata import DESCRIPTIVE_TAGS, LAYOUT_TAGS, TEXT_CHUNKS, says_srgb
 from bpp.images.picture import Picture
-from bpp.images.write import depth_for
 
 _OVERSHOOT = 0.1
 """Of the full range. Values that pass black or white by less are not counted as cut off."""
@@ -39,8 +38,8 @@ def carried(picture: Picture) -> dict[Carried, int]:
     return {item: int(size) for item, size in present.items() if size}
 
 
-def require_fit(path: Path, original: Picture, scale: int, data_range: float | None) -> list[str]:
-    """Check, before any work, that the format of `path` can hold the result. Returns what it loses nevertheless.
+def require_fit(path: Path, original: Picture, dtype: np.dtype[Any], scale: int, data_range: float | None) -> list[str]:
+    """Check, before any work, that the format of `path` can hold the result as `dtype`. Returns what it loses.
 
     A `data_range` is the user's own choice of white, so nothing beyond it is a reason to refuse.
     """
@@ -49,7 +48,7 @@ def require_fit(path: Path, original: Picture, scale: int, data_range: float | N
     items, white = carried(original), data_range or original.data_range()
     needed = {item: size for item, size in items.items() if item in _VALUES}
     lost = [item for item, size in items.items() if not kind.keeps(item, size)]
-    dtype, own = depth_for(path, original, white)[0], original.pixels.dtype
+    own = original.pixels.dtype
     deep = _endings(needed, own)
     for item in (item for item in lost if item in _VALUES):
         raise InputError(f"{path} cannot hold {item}; use {deep}")
