@@ -4,16 +4,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from PIL import Image
 
 from bpp._errors import InputError, require
 from bpp.images.formats import FORMATS, WRITABLE, Carried, Format
 from bpp.images.metadata import DESCRIPTIVE_TAGS, LAYOUT_TAGS, TEXT_CHUNKS, says_srgb
-from bpp.images.picture import Picture
+from bpp.images.picture import OVERSHOOT, Picture
 
-_OVERSHOOT = 0.1
-"""Of the full range. Values that pass black or white by less are not counted as cut off."""
 _VALUES = (Carried.ALPHA, Carried.PLANES)
 
 
@@ -71,23 +68,6 @@ def require_fit(path: Path, original: Picture, dtype: np.dtype[Any], scale: int,
     return lines
 
 
-def cut_off(original: Picture, values: NDArray[Any], white: float, dtype: np.dtype[Any]) -> int:
-    """How many of a result's `values` an integer type cuts off.
-
-    Not counted are a photo's overshoot, what the original had clipped itself, and what is darker than no light.
-    """
-    if dtype.kind == "f" or original.compression_noise:
-        return 0
-    least, most, pixels = np.iinfo(dtype).min, np.iinfo(dtype).max, original.pixels
-    margin, clipped = (
-        _OVERSHOOT * min(white, most),
-        not original.is_float and pixels.max() == np.iinfo(pixels.dtype).max,
-    )
-    over = 0 if clipped else np.count_nonzero(values > (most + margin) / white)
-    under = np.count_nonzero(values < (least - margin) / white) if (pixels < 0).any() else 0
-    return int(over + under)
-
-
 def _endings(items: dict[Carried, int], dtype: np.dtype[Any] | None = None) -> str:
     def suits(kind: Format) -> bool:
         deep = dtype is None or kind.depths is None or dtype.name in kind.depths
@@ -100,7 +80,7 @@ def _exceeds(picture: Picture, white: float) -> bool:
     """Whether the scene itself, and not only its noise, lies beyond black or white. The picture is one plane."""
     values = picture.plane((0,) * len(picture.planes)).marked_floats(white)
     steps = np.abs(np.diff(values[:, :: 1 + values.shape[1] // 500]))
-    margin = _OVERSHOOT + 3 * (np.median(steps[np.isfinite(steps)]) if np.isfinite(steps).any() else 0)
+    margin = OVERSHOOT + 3 * (np.median(steps[np.isfinite(steps)]) if np.isfinite(steps).any() else 0)
     for beyond in (values > 1 + margin, values < -margin):
         pairs = beyond[:, 1:] & beyond[:, :-1]
         if (pairs[..., 1:] & pairs[..., :-1]).any():

@@ -12,6 +12,8 @@ from bpp._errors import require
 
 MAX_MEGAPIXELS = 400.0
 """Larger pictures are refused from their header, unless the user raises the limit."""
+OVERSHOOT = 0.1
+"""Of the full range. Values that pass black or white by less are not counted as cut off."""
 
 
 class Header(NamedTuple):
@@ -162,6 +164,20 @@ class Picture:
         zoom = width / self.pixels.shape[1]
         dpi = self.dpi and (self.dpi[0] * zoom, self.dpi[1] * zoom)
         return replace(self, pixels=pixels, alpha=alpha, dpi=dpi, no_data=no_data)
+
+    def cut_off(self, values: NDArray[Any], white: float, dtype: Any) -> int:
+        """How many of the `values` `with_floats` would cut off.
+
+        Not counted are a photo's overshoot, what this picture had clipped itself, and what is darker than no light.
+        """
+        if np.dtype(dtype).kind == "f" or self.compression_noise:
+            return 0
+        least, most, pixels = np.iinfo(dtype).min, np.iinfo(dtype).max, self.pixels
+        margin = OVERSHOOT * min(white, most)
+        clipped = not self.is_float and pixels.max() == np.iinfo(pixels.dtype).max
+        over = 0 if clipped else np.count_nonzero(values > (most + margin) / white)
+        under = np.count_nonzero(values < (least - margin) / white) if (pixels < 0).any() else 0
+        return int(over + under)
 
     def unmultiplied(self) -> "Picture":
         """For a file whose colours are stored times their alpha."""

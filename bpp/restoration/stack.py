@@ -12,7 +12,6 @@ from scipy import ndimage
 from torch import Tensor
 
 from bpp._errors import require
-from bpp.images.losses import cut_off
 from bpp.images.picture import Grid, Picture
 from bpp.problem.kernels import Blur
 from bpp.problem.units import Units
@@ -85,7 +84,7 @@ class Output:
         original = self._original
         given, floats = original.plane(part.place, part.bands), values.cpu().numpy()
         plane = given.with_floats(floats, self._white, self.dtype)
-        self._cut_off += cut_off(given, floats, self._white, np.dtype(self.dtype))
+        self._cut_off += given.cut_off(floats, self._white, self.dtype)
         if self.picture is original:
             shape = (*original.planes, *plane.pixels.shape[:2])
             pixels = np.zeros((*shape, original.pixels.shape[-1]), self.dtype)
