@@ -30,10 +30,13 @@ class Console(Callback, Observer):
         if not self._bar.tasks:
             self._bar.add_task("", total=None)
         self._bar.update(self._bar.task_ids[0], description=self._count + run.name)
-        self.on_run_step(run)
+        self._advance(run)
         self._bar.start()
 
-    def on_run_step(self, run: Run, step: Step | None = None) -> None:
+    def on_run_step(self, run: Run, step: Step) -> None:
+        self._advance(run)
+
+    def _advance(self, run: Run) -> None:
         (done, planes), updates = run.place, run.method.max_sweeps * len(run.method.blocks)
         self._bar.update(
             self._bar.task_ids[0], total=planes * updates, completed=done * updates + len(run.method.history)

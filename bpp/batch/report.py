@@ -39,7 +39,7 @@ class Outcome(NamedTuple):
 
 def failed(source: str, error: str) -> Outcome:
     empty = {"settings": {}, "sweeps": 0, "iterations": 0, "backtracks": 0, "objective": [], "seconds": 0.0}
-    entry = {"input": source, "output": None, "error": error, "warnings": [], **dict.fromkeys(_FROM_RESULT), **empty}
+    entry = {"input": source, "output": None, "error": error, **dict.fromkeys(_FROM_RESULT), **empty}
     return Outcome(source, error, f"failed: {error}", {**entry, "status": "failed"})
 
 
@@ -62,8 +62,10 @@ def restored(source: str, output: Path, result: "Result[Any]", losses: list[str]
         else:
             lines += [f"channel {number}: {line}" for line in (*estimates, *channel["remarks"])]
     summary += "".join(f"\n  {source}: {line}" for line in lines)
-    entry: Entry = {"input": source, "output": str(output), "error": None, "warnings": warnings}
-    entry |= {key: getattr(result, key) for key in _FROM_RESULT} | {"settings": {**settings, "remarks": lines}}
+    entry: Entry = {"input": source, "output": str(output), "error": None}
+    entry |= {key: getattr(result, key) for key in _FROM_RESULT} | {
+        "settings": {**settings, "remarks": lines, "warnings": warnings}
+    }
     return Outcome(source, None, summary, entry)
 
 

@@ -76,6 +76,11 @@ def has_dark_sky(picture: Tensor) -> bool:
     return bool(picture.max().item() - middle > 10 * (high - low))
 
 
+def spreads_light(kernel: Kernel) -> bool:
+    """As a lens does. A resampling filter has negative lobes, under which a star cannot be fitted."""
+    return bool(kernel.clip(max=0).sum() > -0.05)
+
+
 def star_radius(kernel: Kernel, scale: int) -> int:
     """In the measurements: a little more than holds 99% of the kernel."""
     distances = np.hypot(*(np.indices(kernel.shape).T - np.array(kernel.shape) // 2).T).ravel()

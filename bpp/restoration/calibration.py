@@ -11,7 +11,7 @@ from bpp._errors import require
 from bpp.estimates.extent import occupied
 from bpp.estimates.photons import Photons
 from bpp.estimates.sampling import Array
-from bpp.estimates.stars import find_stars, has_dark_sky, star_radius
+from bpp.estimates.stars import find_stars, has_dark_sky, spreads_light, star_radius
 from bpp.problem.noise.poisson import Counts
 from bpp.problem.problem import without_outliers
 from bpp.problem.units import Units
@@ -66,7 +66,7 @@ def calibrate(picture: Tensor, settings: Settings, white: float, rescale: bool, 
 
 def _between_stars(picture: Tensor, settings: Settings, span: float) -> tuple[Array, float, float] | None:
     """The values there, with their black and white, if stars take up most of the `span`."""
-    if settings.nonnegative is False or settings.method in BASELINES:
+    if settings.nonnegative is False or settings.method in BASELINES or not spreads_light(settings.blur.kernel):
         return None
     filled = picture.float().nan_to_num(*[picture.nanmedian().item()] * 3)
     if not has_dark_sky(filled):

@@ -17,7 +17,7 @@ from bpp.estimates.highlights import lamps
 from bpp.estimates.noise import estimate_noise, shows_jpeg_blocks
 from bpp.estimates.overlays import clear_part, is_drawing, overlay
 from bpp.estimates.sampling import Plane, spectrum_side
-from bpp.estimates.stars import Stars, find_stars, has_dark_sky, star_radius
+from bpp.estimates.stars import Stars, find_stars, has_dark_sky, spreads_light, star_radius
 from bpp.prior.tuning import LOWEST_NOISE
 from bpp.problem.kernels import Blur, Kernel
 from bpp.problem.noise.gaussian import Gaussian
@@ -151,7 +151,7 @@ class _Inquiry:
     def stars(self, blur: Blur, noise: Noise, nonnegative: bool) -> Stars | None:
         settings = self._settings
         wanted = settings.nonnegative is not False and (nonnegative or self._starry)
-        if not wanted or not noise.has_prox or settings.mask is not None:
+        if not wanted or not noise.has_prox or settings.mask is not None or not spreads_light(blur.kernel):
             return None
 
         def deviation(brightness: Plane) -> Plane:

@@ -1,5 +1,6 @@
 """Kernels and masks that settings name as files. It is the only place here that reads a picture file."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,13 +25,21 @@ def given_blur(spec: Any, scale: int = 1) -> Blur:
     if kernels.is_named(spec):
         return Blur.named(spec, scale)
     try:
-        return measured_blur(spec, read_matrix(spec, kernels.MAX_SIDE), stated_error(spec))
+        return measured_blur(spec, read_matrix(spec), stated_error(spec))
     except InputError as error:
         hint = f"; the kernels by name are auto, shake, {kernels.FORMS}" if "no such file" in str(error) else ""
         named = str(error).startswith(spec.rpartition(":")[0] or spec)
         raise InputError(f"kernel {error}{hint}" if named else f"kernel {spec}: {error}") from error
 
 
-def missing_pixels(mask: Any) -> tuple[NDArray[np.bool_], str]:
-    """From a file, or an array in which white is missing. With a line on how it was read, if that is not plain."""
-    return marked_pixels(read_picture(locate(mask))) if isinstance(mask, str) else (np.asarray(mask) >= 0.5, "")
+def missing_pixels(mask: Any, check: Callable[[tuple[int, ...]], object] = tuple) -> tuple[NDArray[np.bool_], str]:
+    """From a file, or an array in which white is missing. With a line on how it was read, if that is not plain.
+
+    `check` is given its shape first.
+    """
+    if not isinstance(mask, str):
+        check(np.shape(mask))
+        return np.asarray(mask) >= 0.5, ""
+    picture = read_picture(locate(mask))
+    check(picture.pixels.shape[:2])
+    return marked_pixels(picture)

@@ -161,11 +161,13 @@ def _limits(picture: Tensor, units: Units, white: float | None) -> tuple[float, 
 
 
 def _seen(mask: Any, shape: tuple[int, ...], device: torch.device) -> tuple[Tensor, str]:
-    marked, remark = missing_pixels(mask)
-    missing = torch.from_numpy(marked).to(device)
-    missing = missing[None] if missing.ndim == 2 else missing
-    fits = missing.shape[1:] == shape[1:] and len(missing) in (1, shape[0])
-    require(fits, f"the mask is {_describe(missing.shape)}, and the picture {_describe(shape)}")
+    def check(own: tuple[int, ...]) -> None:
+        own = (1, *own) if len(own) == 2 else own
+        fits = own[1:] == shape[1:] and own[0] in (1, shape[0])
+        require(fits, f"the mask is {_describe(own)}, and the picture {_describe(shape)}")
+
+    marked, remark = missing_pixels(mask, check)
+    missing = torch.from_numpy(marked).to(device).reshape(-1, *shape[1:])
     require(not missing.all(), "the mask is all white, so nothing was seen; white marks the missing pixels")
     require(missing.any(), "the mask marks nothing; white marks the missing pixels")
     return ~missing, remark

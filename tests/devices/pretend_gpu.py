@@ -133,7 +133,7 @@ def train(loss):
         DEVICE, accelerator=type("Any", (CPUAccelerator,), {"setup_device": lambda *_: None})()
     )
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    trainer = lightning.Trainer(strategy=strategy, max_steps=1, num_sanity_val_steps=0, **quiet)
+    trainer = lightning.Trainer(strategy=strategy, max_steps=1, **quiet)
     trainer.fit(module, bpp.CropDataModule(crop_size=32, batch_size=2, val_size=32, val_count=1))
     return (module.network.student_grad.model.m_head.weight.detach().cpu() - before).abs().max().item()
 

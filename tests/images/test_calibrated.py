@@ -108,5 +108,5 @@ def test_fits_of_every_type_comes_out_as_it_went_in(cli, dtype, scaling, shape, 
 
 def test_a_format_that_cannot_hold_the_header_says_so(cli):
     fits.writeto("a.fits", spot())
-    assert "cannot hold its FITS header" in cli("--image", "a.fits", "--output", "a.tif", *UNCHANGED).out
+    assert "cannot hold its FITS header" in cli("--image", "a.fits", "--output", "a.tif", *UNCHANGED).err
     assert np.allclose(tifffile.imread("a.tif"), spot(), atol=0.01)

@@ -103,7 +103,11 @@ def test_a_pngs_colour_chunks_are_kept_and_other_formats_say_that_they_lose_them
     assert all(name + body in Path("restored/a.png").read_bytes() for name, body in chunks.items())
     result = cli("--image", "a.png", "--output", "a.tif", *QUICK)
     line = "a.tif cannot hold its gamma and primaries; .png can"
-    assert (result.status, (result.out + result.err).count(line), result.images[0]["warnings"]) == (0, 1, [line])
+    assert (result.status, (result.out + result.err).count(line), result.images[0]["settings"]["warnings"]) == (
+        0,
+        1,
+        [line],
+    )
 
 
 def test_lost_depth_is_said_before_any_work(cli, monkeypatch):
