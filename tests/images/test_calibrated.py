@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from bpp.images.read import read_stack
 
-UNCHANGED = ("--task", "denoise", "--max-sweeps", 0, "--final-denoise", "false", "--noise=gaussian", "--noise-level=0")
+UNCHANGED = ("--task", "denoise", "--max-sweeps", 0, "--final-denoise", "false", "--noise", "gaussian")
 ENLARGED = ("--task", "sr", "--max-sweeps", 0, "--final-denoise", "false", "--noise", "gaussian")
 VALUES = np.random.default_rng(0).integers(1, 4000, (2, 3, 2, 16, 24)).astype(np.uint16)
 
@@ -100,7 +100,8 @@ def test_fits_of_every_type_comes_out_as_it_went_in(cli, dtype, scaling, shape, 
     fits.HDUList([fits.PrimaryHDU()] * unit + [picture, table]).writeto("a.fits")
     expected = fits.getdata("a.fits", unit)
     np.testing.assert_array_equal(read_stack(Path("a.fits")).stored(), expected)
-    assert cli("--image", "a.fits", *UNCHANGED).status == 0
+    # Round holes the start is a fit at the noise level, and these values are all noise.
+    assert cli("--image", "a.fits", *UNCHANGED, *("--noise-level", 0) * ("BLANK" in scaling)).status == 0
     np.testing.assert_allclose(fits.getdata("restored/a.fits", unit), expected, atol=1e-3)
     assert dict(fits.getheader("restored/a.fits", unit)) == dict(fits.getheader("a.fits", unit))
     assert fits.getdata("restored/a.fits", unit + 1)["flux"].tolist() == [1.5, 2.5]

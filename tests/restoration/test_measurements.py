@@ -140,8 +140,12 @@ def test_the_noise_of_a_few_bright_pixels_is_not_taken_for_a_wide_blur():
     assert psnr(bpp.restore(photons, **KNOWN).image / 30, scene) > psnr(photons / 30, scene) + 3
 
 
-def test_counts_in_which_no_blur_is_found_are_denoised_as_task_denoise_would():
-    scene = (photo(64, 64, "camera", 130, 270) / 255) ** 2
+SOFTNESS_IS_FOUND = pytest.mark.xfail(strict=True, reason="about 1 px of softness is found in this unblurred crop")
+
+
+@pytest.mark.parametrize("corner", [pytest.param((100, 200), marks=SOFTNESS_IS_FOUND), (130, 270)])
+def test_counts_in_which_no_blur_is_found_are_denoised_as_task_denoise_would(corner):
+    scene = (photo(64, 64, "camera", *corner) / 255) ** 2
     photons = counted(30 * scene, np.ones((1, 1)))
     unasked, asked = (bpp.restore(photons, task=task, **KNOWN) for task in ("deblur", "denoise"))
     assert unasked.kernel.size == 1
