@@ -12,12 +12,14 @@ class Abort(BaseException):
 
 
 class Interrupt:
-    """A context in which, after `listen()`, the first signal sets `requested` and a second Ctrl-C aborts."""
+    """A context in which, after `listen()`, the first signal sets `requested` and a Ctrl-C after it aborts."""
 
     def __init__(self) -> None:
         self.signal = 0
         self.followers: list[Any] = []
         """The processes that this one started, which are asked to stop with it."""
+        self.follows = False
+        """Whether another process stops this one, which then hears one Ctrl-C as two signals, in either order."""
         self._previous: dict[int, Any] = {}
 
     @property
@@ -37,7 +39,7 @@ class Interrupt:
             signal.signal(number, handler)
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
-        if self.signal == number == signal.SIGINT:
+        if number == signal.SIGINT and self.requested and not (self.follows and self.signal == signal.SIGTERM):
             for process in self.followers:
                 process.kill()
             raise Abort

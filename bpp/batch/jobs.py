@@ -81,8 +81,8 @@ def list_jobs(settings: Settings, options: FileOptions) -> Batch:
     inputs = list(_inputs(options, passed_over))
     require(inputs, f"there is no picture in {', '.join(options.image)}")
     require(options.reference is None or len(inputs) == 1, "--reference scores one picture, and there are several")
-    marks = all(Carried.MISSING in recognise(locate(source)).holds for source, _ in inputs)
-    require(settings.task != "inpaint" or settings.mask is not None or marks, NO_MASK)
+    if settings.task == "inpaint" and settings.mask is None:
+        require(all(Carried.MISSING in recognise(locate(source)).holds for source, _ in inputs), NO_MASK)
     jobs = _name_outputs(inputs, options, settings.simulate)
 
     extras = [source for source in (options.reference, settings.mask) if isinstance(source, str)]

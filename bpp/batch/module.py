@@ -10,7 +10,7 @@ from bpp._interrupt import Interrupt
 from bpp._streams import warn
 from bpp.batch import report
 from bpp.batch.jobs import FileOptions, Job
-from bpp.batch.resume import Resumer
+from bpp.batch.resume import Resumer, file_checksums
 from bpp.images.losses import require_fit
 from bpp.images.matrices import write_matrix
 from bpp.images.read import read_shape, read_stack
@@ -27,7 +27,7 @@ class FileRestorationModule(RestorationModule):
 
     def __init__(self, settings: Settings, options: FileOptions, interrupt: Interrupt) -> None:
         super().__init__(settings)
-        self._options, self._interrupt = options, interrupt
+        self._options, self._interrupt, self._files = options, interrupt, file_checksums(settings)
 
     def load_networks(self, jobs: list[Job], device: torch.device) -> None:
         """Load them for the first readable picture, so that bad weights are one error and not one for each job."""
@@ -41,6 +41,7 @@ class FileRestorationModule(RestorationModule):
 
     def on_predict_start(self) -> None:
         self._interrupt.followers = getattr(self.trainer.strategy.launcher, "procs", [])
+        self._interrupt.follows = self.trainer.local_rank > 0
         self._interrupt.listen()  # after Lightning has set its own handler for SIGTERM
 
     def predict_step(
@@ -64,7 +65,7 @@ class FileRestorationModule(RestorationModule):
     def _restore_file(self, job: Job) -> report.Outcome:
         options, settings, path = self._options, self._engine.settings, locate(job.source)
         self._engine.require_memory(read_shape(path, options.max_megapixels))
-        resumer = Resumer(job.saved_state, options.resume, self._interrupt)
+        resumer = Resumer(job.saved_state, options.resume, self._interrupt, self._files)
         picture, resumed = resumer.inputs_for(read_stack(path, options.max_megapixels), settings)
         clean = read_stack(locate(options.reference), options.max_megapixels) if options.reference else None
         stack = Stack(picture, resumed, options.data_range, clean, job.name)

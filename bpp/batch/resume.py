@@ -6,6 +6,7 @@ import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, astuple, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from torch import Tensor
 
 from bpp._devices import is_out_of_memory
 from bpp._errors import InputError, first_line, require
-from bpp._files import atomic
+from bpp._files import atomic, find_weights
 from bpp._interrupt import Interrupt
 from bpp.images.matrices import matrix_file
 from bpp.images.picture import Picture
@@ -36,14 +37,16 @@ _AGAIN = "; use --overwrite without --resume to start again"
 
 
 class Resumer(Observer):
-    """Loads the state in `path` when a run starts, if `resume`, and saves it there when interrupted."""
+    """Loads the state in `path` when a run starts, if `resume`, and saves it there when interrupted.
 
-    def __init__(self, path: Path, resume: bool, interrupt: Interrupt) -> None:
-        self._path, self._resume, self._interrupt = path, resume and path.exists(), interrupt
+    `files` are the `file_checksums` of the settings.
+    """
+
+    def __init__(self, path: Path, resume: bool, interrupt: Interrupt, files: dict[str, int]) -> None:
+        self._path, self._resume, self._interrupt, self._files = path, resume and path.exists(), interrupt, files
 
     def inputs_for(self, picture: Picture, settings: Settings) -> tuple[Picture, Settings]:
         """As the release that saved the state understood them."""
-        self._files = _file_checksums(settings)
         if not self._resume:
             return picture, settings
         with self._opened() as (file, identity):
@@ -85,6 +88,7 @@ class Resumer(Observer):
             for name, output in stack.outputs.items():
                 keys = (key for key in file.keys() if key.startswith(f"{name}/"))  # noqa: SIM118
                 output.earlier = {key.partition("/")[2]: file.get_tensor(key).numpy() for key in keys}
+                output.cut_off = int(metadata.get(f"{name}/cut_off", 0))
 
     def on_run_start(self, run: Run) -> None:
         if not self._resume:
@@ -103,7 +107,7 @@ class Resumer(Observer):
     def on_run_end(self, run: Run, result: Result[Tensor]) -> None:
         self._resume = False  # the later planes start afresh
 
-    @property
+    @cached_property
     def _checksums(self) -> dict[str, int]:
         return {"picture": _checksum(self._stack), **self._files}
 
@@ -146,6 +150,7 @@ class Resumer(Observer):
             metadata["finished"] = json.dumps([asdict(plane) for plane in stack.finished])
             for name, output in stack.outputs.items():
                 tensors |= {f"{name}/{key}": torch.from_numpy(array) for key, array in output.filled().items()}
+                metadata[f"{name}/cut_off"] = str(output.cut_off)
         tensors = {key: value.cpu().contiguous() for key, value in tensors.items()}
         with atomic(self._path) as scratch:
             save_file(tensors, scratch, {**metadata, "seal": _seal(metadata, tensors.items())})
@@ -169,13 +174,13 @@ def _checksum(stack: Stack) -> int:
     return checksum
 
 
-def _file_checksums(settings: Settings) -> dict[str, int]:
+def file_checksums(settings: Settings) -> dict[str, int]:
     """Of the files that the settings name, which may change under the same name."""
     kernels = [channel.kernel for channel in settings.channel_settings or [settings]]
     named: dict[str, list[Any]] = {
         "kernel file": kernels,
         "mask file": [settings.mask],
-        "weight file": [settings.weights],
+        "weight file": [str(find_weights(str(settings.weights)))],
     }
     checksums = {}
     for kind, names in named.items():

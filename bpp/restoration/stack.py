@@ -67,7 +67,8 @@ class Output:
         self._original, self.dtype, self._white = original, dtype, white
         self.picture = original
         """The original, until the first plane is put."""
-        self._cut_off = 0
+        self.cut_off = 0
+        """How many values the type could not hold."""
         self.earlier: dict[str, Any] = {}
         """The `pixels` and `alpha` that an interrupted run had filled."""
 
@@ -77,14 +78,14 @@ class Output:
         return self.earlier if self.picture is self._original else {k: v for k, v in arrays.items() if v is not None}
 
     def warnings(self) -> list[str]:
-        line = f"{self._cut_off} restored values lie well beyond what {np.dtype(self.dtype)} holds, and were cut off"
-        return [f"{line}; give and take floats to keep them"] * bool(self._cut_off)
+        line = f"{self.cut_off} restored values lie well beyond what {np.dtype(self.dtype)} holds, and were cut off"
+        return [f"{line}; give and take floats to keep them"] * bool(self.cut_off)
 
     def put(self, part: Part, values: Tensor, grid: Grid) -> None:
         original = self._original
         given, floats = original.plane(part.place, part.bands), values.cpu().numpy()
         plane = given.with_floats(floats, self._white, self.dtype)
-        self._cut_off += given.cut_off(floats, self._white, self.dtype)
+        self.cut_off += given.cut_off(floats, self._white, self.dtype)
         if self.picture is original:
             shape = (*original.planes, *plane.pixels.shape[:2])
             pixels = np.zeros((*shape, original.pixels.shape[-1]), self.dtype)

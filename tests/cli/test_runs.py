@@ -8,6 +8,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -97,6 +98,21 @@ def test_a_second_ctrl_c_aborts_with_130(cli, monkeypatch):
     monkeypatch.setattr(Console, "on_run_step", lambda *_: [signal.raise_signal(signal.SIGINT) for _ in range(2)])
     result = cli("--image", save(Path("a.png"), photo(16, 16)), "--simulate")
     assert (result.status, result.err.splitlines()[-1]) == (130, "interrupted")
+
+
+def test_ctrl_c_after_sigterm_aborts_too(cli, monkeypatch):
+    signals = signal.SIGTERM, signal.SIGINT
+    monkeypatch.setattr(Console, "on_run_step", lambda *_: list(map(signal.raise_signal, signals)))
+    result = cli("--image", save(Path("a.png"), photo(16, 16)), "--simulate")
+    assert (result.status, result.err.splitlines()[-1]) == (130, "interrupted")
+
+
+def test_each_line_is_written_at_once_so_that_processes_cannot_mix_theirs(cli, folder, monkeypatch):
+    writes = []
+    monkeypatch.setattr(sys, "stdout", SimpleNamespace(write=writes.append, flush=lambda: None))
+    cli(*folder)
+    assert sum("->" in text for text in writes) == len(NAMES)
+    assert all(text.endswith("\n") for text in writes)
 
 
 def test_a_closed_pipe_ends_nothing(folder, tmp_path):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import tifffile
 import torch
+from scipy import ndimage
 
 import bpp
 from bpp.batch.console import Console
@@ -86,3 +87,16 @@ def test_a_stack_interrupted_in_its_second_channel_ends_as_it_would_have(cli, mo
     (resumed,) = cli(*arguments, "--resume").images
     assert (started, resumed["iterations"], resumed["settings"]) == ([(3, 4)], 8, straight["settings"])
     assert np.array_equal(tifffile.imread("restored/a.tif"), tifffile.imread("straight.tif"))
+
+
+def test_values_that_were_cut_off_before_an_interruption_are_counted_after_it(cli, monkeypatch):
+    lines = np.zeros((2, 32, 32))
+    lines[:, :, 8::16] = 750
+    tifffile.imwrite("a.tif", (20 + ndimage.gaussian_filter(lines, (0, 0, 1.4))).astype(np.uint8))
+    arguments = ("--image", "a.tif", "--kernel", "gaussian:1.4", "--noise-level", 0.002, "--axes", "ZYX")
+    straight = cli(*arguments, "--output", "straight.tif").err
+    assert "were cut off" in straight
+    with monkeypatch.context() as patch:
+        patch.setattr(Console, "on_run_step", lambda _, run, step: run.place[0] and signal.raise_signal(signal.SIGINT))
+        assert "after 1 of 2 planes" in cli(*arguments).err
+    assert cli(*arguments, "--resume").err == straight
