@@ -86,11 +86,13 @@ class _CommandLine(LightningCLI):
 
 def _with_configs_read(arguments: list[str]) -> list[str]:
     """Each config's name is replaced by its checked text, which the parser takes too."""
-    split = [
-        part for one in arguments for part in (one.split("=", 1) if one.startswith(("--config=", "-c=")) else [one])
-    ]
+    whole, groups = ("-c", "--config"), ("--model", "--data", "--trainer")
+    joined = tuple(f"{flag}=" for flag in (*whole, *groups))
+    split = [part for one in arguments for part in (one.split("=", 1) if one.startswith(joined) else [one])]
     return [
-        yaml.serialize(read_config(find_config(argument))) if flag in ("-c", "--config") else argument
+        yaml.serialize(read_config(find_config(argument)))
+        if flag in whole or (flag in groups and os.path.isfile(argument))
+        else argument
         for flag, argument in zip(["", *split], split, strict=False)
     ]
 

@@ -27,7 +27,14 @@ def marked_pixels(picture: Picture) -> tuple[NDArray[np.bool_], str]:
         side = "opaque" if opaque.mean() <= 0.5 else "transparent"
         return opaque == (side == "opaque"), f"the mask's {side} pixels were taken as missing"
     if coloured.any() or np.ptp(pixels, axis=2).mean() > white / 50:
-        require(drawn, "the mask is a colour picture; draw the missing pixels in white on black")
+        flat = np.sort(np.unique(pixels.sum(axis=2), return_counts=True)[1])[-2:].sum() / bright.size
+        require(
+            drawn or flat >= 1 - _MOST_IN_BETWEEN,
+            "the mask is a colour picture; draw the missing pixels in white on black",
+        )
+        pale = np.asarray(pixels.mean(axis=2) >= white / 2)
+        if 0 < pale.mean() <= 0.5:
+            return pale, "the mask's pale pixels were taken as missing"
         return coloured if bright.all() else bright, "the mask's coloured pixels were taken as missing"
     if not bright.any() and top > 0 and len(np.unique(pixels)) == 2:
         return pixels.max(axis=2) == top, f"the mask's pixels of value {top:g} were taken as missing"

@@ -209,17 +209,21 @@ def from_array(array: NDArray[Any], axes: str | None = None, alpha: bool = True,
     axes = axes or guess_axes(array.shape)
     require(array.size, f"its array has the shape {array.shape}, so no pixels")
     require(array.dtype.kind in "buif", f"its values are of type {array.dtype}, not real numbers")
+    remarks: tuple[str, ...] = ()
     if array.dtype.kind == "b":
         array = array.astype(np.uint8) * 255
     elif not exact and (array.dtype.kind == "f" or array.dtype.itemsize > 2):
         low, high = (float(extreme.reduce(array, axis=None)) for extreme in (np.fmin, np.fmax))
         faint = array.dtype.itemsize > 4 and 0 < high - low < 1e-3 * abs(high)
-        array = array.astype(np.float64 if faint else np.float32, copy=False)
+        dtype = np.dtype(np.float64 if faint else np.float32)
+        if not np.can_cast(array.dtype, dtype):
+            remarks = (f"its {array.dtype.name} values are restored as {dtype}, on the same scale",)
+        array = array.astype(dtype, copy=False)
     array = array.astype(array.dtype.newbyteorder("="), copy=False).transpose(_order(axes))
     array = array if "S" in axes else array[..., None]
     if alpha and array.shape[-1] in (2, 4):
-        return Picture(array[..., :-1], array[..., -1], axes=axes)
-    return Picture(array, axes=axes)
+        return Picture(array[..., :-1], array[..., -1], axes=axes, remarks=remarks)
+    return Picture(array, axes=axes, remarks=remarks)
 
 
 def guess_axes(shape: tuple[int, ...]) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bpp._errors import InputError
+from bpp._errors import InputError, require
 from bpp.images.masks import marked_pixels
 from bpp.images.matrices import read_matrix, stated_error
 from bpp.images.read import read_picture
@@ -14,6 +14,8 @@ from bpp.images.sources import locate
 from bpp.problem import kernels
 from bpp.problem.kernels import Blur
 from bpp.problem.psf import measured_blur
+
+_EMPTY_MASK = "the mask marks nothing; white marks the missing pixels"
 
 
 def given_blur(spec: Any, scale: int = 1) -> Blur:
@@ -39,7 +41,10 @@ def missing_pixels(mask: Any, check: Callable[[tuple[int, ...]], object] = tuple
     """
     if not isinstance(mask, str):
         check(np.shape(mask))
-        return np.asarray(mask) >= 0.5, ""
+        marked = np.asarray(mask) >= 0.5
+        return marked, "" if marked.any() else _EMPTY_MASK  # a program's masks may well include an empty one
     picture = read_picture(locate(mask))
     check(picture.pixels.shape[:2])
-    return marked_pixels(picture)
+    marked, remark = marked_pixels(picture)
+    require(marked.any(), _EMPTY_MASK)
+    return marked, remark

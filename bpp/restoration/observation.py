@@ -169,7 +169,6 @@ def _seen(mask: Any, shape: tuple[int, ...], device: torch.device) -> tuple[Tens
     marked, remark = missing_pixels(mask, check)
     missing = torch.from_numpy(marked).to(device).reshape(-1, *shape[1:])
     require(not missing.all(), "the mask is all white, so nothing was seen; white marks the missing pixels")
-    require(missing.any(), "the mask marks nothing; white marks the missing pixels")
     return ~missing, remark
 
 

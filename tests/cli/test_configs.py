@@ -38,6 +38,15 @@ def test_both_commands_refuse_yaml_beyond_the_limits(training, capsys, text, cau
     assert [cause in line and "c.yaml" in line for line in capsys.readouterr().err.splitlines()] == [True, True]
 
 
+def test_the_config_of_one_group_is_read_within_the_same_limits(training, capsys):
+    Path("bomb.yaml").write_text(BOMB)
+    assert (training("--model", "bomb.yaml"), "limit of 20,000" in capsys.readouterr().err) == (2, True)
+    Path("m.yaml").write_text("lr: 0.25")
+    with pytest.raises(SystemExit):
+        training("--model=m.yaml", "--print_config")
+    assert yaml.safe_load(capsys.readouterr().out)["model"]["lr"] == 0.25
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_training_reads_utf_16_and_takes_a_blank_for_the_default(training, capsys, encoding):
     Path("c.yaml").write_bytes(

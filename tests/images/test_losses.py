@@ -129,6 +129,13 @@ def test_values_that_would_be_cut_off_are_refused_and_noise_is_not(cli, values):
     assert cli("--image", "noisy.npy", "--output", "a.png", *QUICK).status == 0
 
 
+@pytest.mark.parametrize(("dtype", "said"), [("float64", True), ("int32", True), ("float32", False)])
+def test_a_type_that_is_narrowed_gets_a_line(cli, dtype, said):
+    tifffile.imwrite("a.tif", photo(16, 16)[..., 0].astype(dtype))
+    result = cli("--image", "a.tif", *QUICK)
+    assert (tifffile.imread("restored/a.tif").dtype, f"{dtype} values are restored as" in result.err) == ("f4", said)
+
+
 def test_exif_too_large_for_a_jpeg_is_left_out_with_a_line(cli):
     save(Path("a.png"), photo(16, 16), exif=exif(note=70_000))
     result = cli("--image", "a.png", "--output", "a.jpg", *QUICK)

@@ -25,6 +25,8 @@ def drawn(mark, background, dtype=np.uint8):
         (drawn(3, 0), False),
         (drawn((255, 0, 0), 0), False),
         (drawn((0, 0, 255), 255), False),
+        (drawn(255, (0, 0, 140)), False),
+        (drawn((200, 160, 150), 0), True),
         (drawn((255,) * 4, 0), True),
         (drawn((0, 0, 0, 255), 0), False),
         (drawn((255, 0, 0, 128), 0), False),
@@ -45,3 +47,9 @@ def test_masks_as_people_draw_them(mask, plain):
 def test_a_mask_that_marks_nothing_or_is_a_photo_is_refused(mask, cause):
     with pytest.raises(bpp.InputError, match=cause):
         bpp.restore(photo(32, 32), task="inpaint", mask=save(Path("m.png"), mask))
+
+
+def test_an_array_that_marks_nothing_is_taken_with_a_warning():
+    with pytest.warns(bpp.RestorationWarning, match="marks nothing"):
+        result = bpp.restore(photo(32, 32), task="inpaint", mask=np.zeros_like(HOLE), max_sweeps=1)
+    assert np.abs(result.image.astype(float) - photo(32, 32)).mean() < 3

@@ -37,11 +37,12 @@ def read(path: Path, decoded: NDArray[Any] | None = None) -> Picture:
         if decoded is None or image.format == "PNG":  # whose metadata may follow its pixels
             image.load()
         xmp = image.info.get("xmp")
+        picture = from_array(_pixels(image) if decoded is None else decoded)
         picture = replace(
-            from_array(_pixels(image) if decoded is None else decoded),
+            picture,
             xmp=xmp.encode() if isinstance(xmp, str) else xmp,
             comment=comment,
-            remarks=remarks,
+            remarks=(*picture.remarks, *remarks),
             icc_profile=None if image.mode == "CMYK" else image.info.get("icc_profile"),
             dpi=valid_dpi(image.info.get("dpi")),
             compression_noise=compression_noise(image, path),

@@ -51,8 +51,10 @@ def write(file: BinaryIO, picture: Picture, name: str) -> None:
 
 
 def _chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:
+    """All but the pixels."""
     start, kind = _SIGNATURE, b""
     while start + 12 <= len(data) and kind != b"IEND":
         length, kind = struct.unpack_from(">I4s", data, start)
-        yield kind, data[start + 8 : start + 8 + length]
+        if kind != b"IDAT":
+            yield kind, data[start + 8 : start + 8 + length]
         start += length + 12
