@@ -93,7 +93,7 @@ def _saved_states() -> Parser:
         if key in header["__metadata__"]:
             data = json.dumps({**header, "__metadata__": {**header["__metadata__"], key: text}}).encode()
         Path("a.resume").write_bytes(len(data).to_bytes(8, "little") + data + content[end:])
-        resumer = Resumer(Path("a.resume"), True, Interrupt())
+        resumer = Resumer(Path("a.resume"), True, Interrupt(), {})
         own, settings = resumer.inputs_for(picture, given)
         stack = Stack(own, settings, None, None, "a")
         stack.outputs["image"] = Output(own, own.pixels.dtype, stack.white)
