@@ -15,7 +15,7 @@ from benchmarks.scale import whole_process
 
 def main() -> None:
     options = parser(__doc__)
-    options.add_argument("--side", type=int, default=128)
+    options.add_argument("--side", type=int, default=256)
     args = options.parse_args()
     scene = 200 * centre(to_grey(next(iter(load(args.data).values()))), args.side)[0]
     rows: list[list[Any]] = []
