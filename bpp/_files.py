@@ -1,9 +1,11 @@
 """Where shipped files are, and how files are written safely."""
 
 import os
+import shutil
 import tempfile
 import time
 import uuid
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -33,14 +35,30 @@ def find_weights(name: str) -> Path:
 
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
-    """Yield a scratch path that replaces `path` on success, so files appear whole or not at all."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.with_name(f".{uuid.uuid4().hex}.part")
+    """Yield a scratch path that replaces `path` on success, so files appear whole or not at all.
+
+    The content reaches the disk before the name does, so that holds through a power cut too.
+    """
+    # In a folder of its own, since safetensors puts a further scratch file beside it.
+    scratch = path.with_name(_scratch_name(path, uuid.uuid4().hex)) / "file"
+    scratch.parent.mkdir(parents=True)
     try:
         yield scratch
+        with scratch.open("r+b") as file:
+            os.fsync(file.fileno())
         os.replace(scratch, path)
     finally:
-        scratch.unlink(missing_ok=True)
+        shutil.rmtree(scratch.parent, ignore_errors=True)
+
+
+def discard_scratch(path: Path) -> None:
+    """Remove what a process that was killed within `atomic(path)` has left."""
+    for scratch in path.parent.glob(_scratch_name(path, "*")):
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _scratch_name(path: Path, unique: str) -> str:
+    return f".{zlib.crc32(os.fsencode(path.name)):x}-{unique}.part"
 
 
 def require_writable(path: Path) -> None:

@@ -1,7 +1,7 @@
 """Regions of a C×H×W picture, and sums that keep their precision."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import pairwise
 
@@ -10,6 +10,13 @@ from torch import Tensor
 
 Region = tuple[slice, slice]
 """Rows and columns, with explicit starts and stops. `x[:, *region]` is that part of a picture."""
+
+Filling = Callable[[Tensor, list[Region]], Iterable[Region]]
+"""Yields the regions of a new picture that the caller is to fill. Once it has ended, all are filled."""
+
+
+def all_of(picture: Tensor, regions: list[Region]) -> Iterable[Region]:
+    return regions
 
 
 def total(values: Tensor) -> float:

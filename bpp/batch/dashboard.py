@@ -47,7 +47,7 @@ class Dashboard(Callback, Observer):
 
     def on_run_start(self, run: Run) -> None:
         self._writer = None
-        if not self.failed and self._followed.setdefault(run.name, run.place) == run.place:
+        if run.team.leads and not self.failed and self._followed.setdefault(run.name, run.place) == run.place:
             with self._writing():
                 self._start(run)
 

@@ -1,13 +1,16 @@
 """The restoration module for files: each batch is a job, and each prediction its outcome."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import torch
 
 from bpp._errors import InputError, first_line, require
+from bpp._files import discard_scratch
 from bpp._interrupt import Interrupt
 from bpp._streams import warn
+from bpp._team import Team
 from bpp.batch import report
 from bpp.batch.jobs import FileOptions, Job
 from bpp.batch.resume import Resumer, file_checksums
@@ -23,10 +26,14 @@ from bpp.restoration.stack import Output, Stack
 
 
 class FileRestorationModule(RestorationModule):
-    """A picture that fails becomes a failed outcome, and the rest go on."""
+    """A picture that fails becomes a failed outcome, and the rest go on.
 
-    def __init__(self, settings: Settings, options: FileOptions, interrupt: Interrupt) -> None:
+    If `shared`, all processes get the same jobs and work on each together, and only the first writes and reports.
+    """
+
+    def __init__(self, settings: Settings, options: FileOptions, interrupt: Interrupt, shared: bool = False) -> None:
         super().__init__(settings)
+        self._shared = shared
         self._options, self._interrupt, self._files = options, interrupt, file_checksums(settings)
 
     def load_networks(self, jobs: list[Job], device: torch.device) -> None:
@@ -42,6 +49,7 @@ class FileRestorationModule(RestorationModule):
     def on_predict_start(self) -> None:
         self._interrupt.followers = getattr(self.trainer.strategy.launcher, "procs", [])
         self._interrupt.follows = self.trainer.local_rank > 0
+        self._team = Team.of_all() if self._shared else Team()
         self._interrupt.listen()  # after Lightning has set its own handler for SIGTERM
 
     def predict_step(
@@ -50,19 +58,21 @@ class FileRestorationModule(RestorationModule):
         (job,) = batch
         if job is None:
             return False  # Lightning warns of None
-        if self._interrupt.requested:
-            return report.failed(job.source, f"{job.source}: not started before the interruption")
         try:
-            return self._restore_file(job)
+            with self._team.together():
+                require(not self._interrupt.requested, "not started before the interruption")
+                return self._restore_file(job)
         except InputError as error:
             cause = str(error)
         except Exception as error:
             if os.environ.get("BPP_DEBUG"):
                 raise
             cause = f"{type(error).__name__}: {first_line(error)} (BPP_DEBUG=1 shows where)"
+        if not self._team.leads:
+            return False
         return report.failed(job.source, cause if cause.startswith(job.source) else f"{job.source}: {cause}")
 
-    def _restore_file(self, job: Job) -> report.Outcome:
+    def _restore_file(self, job: Job) -> report.Outcome | bool:
         options, settings, path = self._options, self._engine.settings, locate(job.source)
         self._engine.require_memory(read_shape(path, options.max_megapixels))
         resumer = Resumer(job.saved_state, options.resume, self._interrupt, self._files)
@@ -73,18 +83,22 @@ class FileRestorationModule(RestorationModule):
         dtype, white = depth_for(job.output, picture, stack.white)
         losses = [*picture.remarks, *require_fit(job.output, picture, dtype, scale, options.data_range)]
         require(not options.save_kernel or stack.channels == 1, "--save-kernel writes one kernel, and it has channels")
-        if picture.is_counts and stack.white != 1:
-            print(f"{job.source}: white is taken to be --data-range {stack.white:.6g}")
-
-        for line in losses:
-            warn(f"{job.source}: {line}")
-
-        files = {"degraded": job.degraded} if settings.simulate else {}
+        files, team = {"degraded": job.degraded} if settings.simulate else {}, self._team
         files["image"] = job.output
+        if team.leads:
+            if picture.is_counts and stack.white != 1:
+                print(f"{job.source}: white is taken to be --data-range {stack.white:.6g}")
+            for line in losses:
+                warn(f"{job.source}: {line}")
+            for file in (job.saved_state, *files.values()) if options.resume or job.saved_state.exists() else ():
+                discard_scratch(file)
+
         stack.outputs = {name: Output(picture, dtype, white) for name in files}
         resumer.attach(stack)
         engine = self._engine if resumed.weights == settings.weights else Engine(resumed)
-        stack.restore(lambda request, own: self._restore(engine, request, resumer, stack, settings=own))
+        stack.restore(lambda plane, own: self._restore(engine, replace(plane, team=team), resumer, stack, settings=own))
+        if not team.leads:
+            return False
 
         for name, file in files.items():
             write_picture(file, stack.outputs[name].picture)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import time
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -19,6 +20,7 @@ from bpp._devices import is_out_of_memory
 from bpp._errors import InputError, first_line, require
 from bpp._files import atomic, find_weights
 from bpp._interrupt import Interrupt
+from bpp._streams import warn
 from bpp.images.matrices import matrix_file
 from bpp.images.picture import Picture
 from bpp.problem.kernels import Blur, is_named
@@ -33,17 +35,21 @@ from bpp.solver.progress import Step
 
 FORMAT_VERSION = 4
 
+PERIOD = 120.0
+"""The seconds of work between two saves, unless saving would then take over a twentieth of the time."""
+
 _AGAIN = "; use --overwrite without --resume to start again"
 
 
 class Resumer(Observer):
-    """Loads the state in `path` when a run starts, if `resume`, and saves it there when interrupted.
+    """Loads the state in `path` when a run starts, if `resume`, and saves it there now and then, and when interrupted.
 
     `files` are the `file_checksums` of the settings.
     """
 
     def __init__(self, path: Path, resume: bool, interrupt: Interrupt, files: dict[str, int]) -> None:
         self._path, self._resume, self._interrupt, self._files = path, resume and path.exists(), interrupt, files
+        self._due, self._warned = time.monotonic() + PERIOD, False
 
     def inputs_for(self, picture: Picture, settings: Settings) -> tuple[Picture, Settings]:
         """As the release that saved the state understood them."""
@@ -90,19 +96,27 @@ class Resumer(Observer):
                 output.earlier = {key.partition("/")[2]: file.get_tensor(key).numpy() for key in keys}
                 output.cut_off = int(metadata.get(f"{name}/cut_off", 0))
 
-    def on_run_start(self, run: Run) -> None:
+    def on_run_planned(self, run: Run) -> None:
         if not self._resume:
             return
         with self._opened() as (file, saved):
-            now, metadata = run.plan.identity(), file.metadata()
+            now = run.plan.identity()
             if "picture" in saved:  # up to version 3
                 now["picture"] = zlib.crc32(run.problem.measured.cpu().contiguous().numpy().data)
             changed = [f"{key} (was {value})" for key, value in saved.items() if now.get(key) != value]
             require(not changed, f"{self._path} was made with another {', '.join(changed)}{_AGAIN}")
+            if "first" in file.metadata():  # or else only the start can tell what F was there
+                run.start = file.get_tensor("x").to(run.problem.measured.device)
+
+    def on_run_start(self, run: Run) -> None:
+        if not self._resume:
+            return
+        with self._opened() as (file, _):
+            metadata, keys = file.metadata(), [key for key in set(file.keys()) - {"kernel"} if "/" not in key]
             history = [Step(*values) for values in json.loads(metadata["history"])]
-            keys = [key for key in set(file.keys()) - {"kernel"} if "/" not in key]
-            run.method.resume({key: file.get_tensor(key) for key in keys}, history)
-            run.seconds = float(metadata["seconds"])
+            pending, first = (json.loads(metadata.get(key, "null")) for key in ("pending", "first"))
+            run.method.resume({key: file.get_tensor(key) for key in keys}, history, pending)
+            run.method.first, run.seconds = Step(*first) if first else run.method.first, float(metadata["seconds"])
 
     def on_run_end(self, run: Run, result: Result[Tensor]) -> None:
         self._resume = False  # the later planes start afresh
@@ -133,15 +147,38 @@ class Resumer(Observer):
             raise InputError(f"{self._path} is damaged ({first_line(error)}){_AGAIN}") from error
 
     def on_run_step(self, run: Run, step: Step) -> None:
-        if not self._interrupt.requested:
+        if step is not run.method.history[-1]:  # several processes made their steps at once
             return
-        blur, stack = run.plan.degradation.blur, self._stack
-        tensors = {**run.method.snapshot(), "kernel": torch.from_numpy(blur.kernel)}
+        began = time.monotonic()
+        said = run.team.gather((self._interrupt.requested, run.team.leads and began >= self._due))
+        stopping, due = map(any, zip(*said, strict=True))
+        if not (stopping or due):
+            return
+        tensors, stack = run.method.snapshot(), self._stack
+        try:
+            if run.team.leads:
+                self._save(run, tensors)
+        except (OSError, SafetensorError) as error:
+            cause = f"cannot save the work so far in {self._path} ({first_line(error)})"
+            require(not stopping, f"interrupted, and {cause}")
+            if not self._warned:
+                warn(f"{cause}; going on without that")
+            self._warned = True
+        self._due = time.monotonic() + max(PERIOD, 20 * (time.monotonic() - began))
+        planes = f"{len(stack.finished)} of {len(stack.parts)} planes and " * (len(stack.parts) > 1)
+        done = f"{planes}{step.iteration} block updates"
+        require(not stopping, f"interrupted after {done}; run the same command with --resume")
+
+    def _save(self, run: Run, tensors: dict[str, Tensor]) -> None:
+        blur, stack, first = run.plan.degradation.blur, self._stack, run.method.first
+        tensors["kernel"] = torch.from_numpy(blur.kernel)
         metadata = {
             "format_version": str(FORMAT_VERSION),
             "identity": json.dumps(run.plan.identity()),
             "checksums": json.dumps(self._checksums),
             "history": json.dumps([astuple(step) for step in run.method.history]),
+            "first": json.dumps(first and astuple(first)),
+            "pending": json.dumps(run.method.pending),
             "seconds": str(run.seconds),
             "kernel_error": str(blur.error),
             "units": json.dumps(asdict(run.plan.degradation.units)),
@@ -154,10 +191,6 @@ class Resumer(Observer):
         tensors = {key: value.cpu().contiguous() for key, value in tensors.items()}
         with atomic(self._path) as scratch:
             save_file(tensors, scratch, {**metadata, "seal": _seal(metadata, tensors.items())})
-        planes = f"{len(stack.finished)} of {len(stack.parts)} planes and " * (len(stack.parts) > 1)
-        raise InputError(
-            f"interrupted after {planes}{step.iteration} block updates; run the same command with --resume"
-        )
 
 
 def _seal(metadata: dict[str, str], tensors: Iterable[tuple[str, Tensor]]) -> str:

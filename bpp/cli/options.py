@@ -105,9 +105,9 @@ _GROUPS: dict[str, list[tuple[str, str, str]]] = {
         (
             "devices",
             "COUNT",
-            "processes or GPUs that share a folder: a count, a list such as 0,2, or auto (default: 1)",
+            "processes or GPUs that share a folder or one picture: a count, a list such as 0,2, or auto (default: 1)",
         ),
-        ("num_nodes", "N", "machines that share a folder (default: 1)"),
+        ("num_nodes", "N", "machines that share the work (default: 1)"),
     ],
     "the solver": [
         ("method", "NAME", "{fb,gd}-{bb,c}[-i], fb-{bb,c}[-i]-vm, gs-pnp, dpir or bcred (default: from the weights)"),

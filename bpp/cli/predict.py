@@ -4,7 +4,6 @@ import os
 import shlex
 import sys
 import time
-from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +16,7 @@ from torch.utils.data import DataLoader
 
 from bpp._errors import InputError, first_line
 from bpp._interrupt import Interrupt
+from bpp._team import PATIENCE
 from bpp.batch.console import Console
 from bpp.batch.dashboard import Dashboard
 from bpp.batch.jobs import Batch, FileOptions, Job
@@ -24,7 +24,7 @@ from bpp.batch.module import FileRestorationModule
 from bpp.batch.report import Outcome, write_report
 from bpp.cli.common import quieten_libraries
 from bpp.cli.launchers import ignore_idle_allocation, outside_launch
-from bpp.restoration.settings import Settings
+from bpp.restoration.settings import BASELINES, Settings
 
 
 def predict(settings: Settings, options: FileOptions, batch: Batch) -> int:
@@ -34,11 +34,14 @@ def predict(settings: Settings, options: FileOptions, batch: Batch) -> int:
     trainer = _trainer(options, [Console(), *([dashboard] if dashboard else [])])
     os.environ.setdefault("LOCAL_WORLD_SIZE", str(trainer.num_devices))  # the processes that share this host's memory
     with Interrupt() as interrupt:
-        module = FileRestorationModule(settings, options, interrupt)
+        shared = len(jobs) == 1 < trainer.world_size and settings.method not in BASELINES
+        module = FileRestorationModule(settings, options, interrupt, shared)
         module.load_networks(jobs, trainer.strategy.root_device)
-        idle = [None] * (trainer.world_size - len(jobs))  # Lightning's sampler needs something for each process
-        loader: DataLoader[Any] = DataLoader(jobs + idle, collate_fn=list)  # type: ignore[arg-type]
-        outcomes = _gather(trainer, trainer.predict(module, loader) or [], jobs)
+        # Lightning's sampler needs something for each process.
+        spare = [jobs[0] if shared else None] * (trainer.world_size - len(jobs))
+        loader: DataLoader[Any] = DataLoader(jobs + spare, collate_fn=list)  # type: ignore[arg-type]
+        own: list[Any] = trainer.predict(module, loader) or []
+        outcomes = list(filter(None, own)) if shared else _gather(trainer, own, jobs)
 
     failures = [outcome for outcome in outcomes if outcome.error]
     status = 128 + interrupt.signal if interrupt.requested and failures else int(bool(failures))
@@ -76,8 +79,7 @@ def _trainer(options: FileOptions, callbacks: list[Callback]) -> Trainer:
             devices=1 if single else devices,
             num_nodes=nodes,
             plugins=[TorchElasticEnvironment()] if launch else None,
-            # The processes meet only at the end, and one large picture can keep the others waiting for long.
-            strategy="auto" if alone else DDPStrategy(timeout=timedelta(days=7)),
+            strategy="auto" if alone else DDPStrategy(timeout=PATIENCE),
             callbacks=callbacks,
             logger=False,
             enable_checkpointing=False,

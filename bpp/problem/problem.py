@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bpp._tensors import size
+from bpp._tensors import Filling, all_of, size
 from bpp.problem.data import DataTerm
 from bpp.problem.noise.gaussian import Gaussian
 from bpp.problem.noise.model import Noise
@@ -33,7 +33,7 @@ class Problem:
             sides = (self.measured >= white).to(torch.int8).sub_((self.measured <= black).to(torch.int8))
         return DataTerm(self.operator, self.measured, self.noise, sides, self.floor)
 
-    def start(self, rho: float, variation: float = 1.0) -> Tensor:
+    def start(self, rho: float, variation: float = 1.0, fill: Filling = all_of) -> Tensor:
         """x₀: the measurements, after one prox of the data term with the steplength 1/ϱ.
 
         That is for the paper's problems. With an open border, holes or clipping, a total-variation fit replaces
@@ -42,16 +42,16 @@ class Problem:
         """
         operator, noise = self.operator, self.noise
         if self.floor is not None:
-            return replace(self, floor=None).start(rho, variation).clamp_(min=self.floor)
+            return replace(self, floor=None).start(rho, variation, fill).clamp_(min=self.floor)
         if noise.has_prox and not noise.least_squares:
-            return replace(self, noise=Gaussian(noise.level)).start(rho, variation)
+            return replace(self, noise=Gaussian(noise.level)).start(rho, variation, fill)
         if not noise.least_squares:
             stand_in = Problem(operator, without_outliers(self.measured, type(noise)), Gaussian(noise.deviation))
-            return stand_in.start(rho * noise.deviation**2, variation)
+            return stand_in.start(rho * noise.deviation**2, variation, fill)
         spread, has_margin = interpolate(operator, self.measured), size(operator.frame) != operator.canvas
         if has_margin or self.clipped or operator.seen is not None:
-            return total_variation_fit(self.data_term(), spread, variation * noise.level)
-        return data_prox(self.data_term(), spread, 1 / rho)
+            return total_variation_fit(self.data_term(), spread, variation * noise.level, fill)
+        return data_prox(self.data_term(), spread, 1 / rho, fill=fill)
 
 
 def without_outliers(measured: Tensor, model: type[Noise]) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from bpp._tensors import dot, grow, tiles
+from bpp._tensors import Filling, all_of, dot, grow, tiles
 from bpp.problem.conjugate import ConjugateDirections
 from bpp.problem.data import DataTerm, LocalSquares
 from bpp.problem.kernels import cubic
@@ -53,12 +53,16 @@ def fill_holes(picture: Tensor, seen: Tensor) -> Tensor:
     return torch.where(seen, picture, F.interpolate(coarse[None], picture.shape[1:], mode="bilinear")[0])
 
 
-def data_prox(data: DataTerm, x: Tensor, steplength: float, tau: float = START_TAU) -> Tensor:
+def data_prox(data: DataTerm, x: Tensor, steplength: float, tau: float = START_TAU, fill: Filling = all_of) -> Tensor:
     """prox_{α𝒟}(x), as a new tensor."""
-    return _in_tiles(data, x, lambda local, part: part + local.prox(torch.zeros_like(part), 1 / steplength, tau, 1))
+
+    def prox(local: LocalSquares, part: Tensor) -> Tensor:
+        return part + local.prox(torch.zeros_like(part), 1 / steplength, tau, 1)
+
+    return _in_tiles(data, x, prox, fill)
 
 
-def total_variation_fit(data: DataTerm, x: Tensor, noise_level: float) -> Tensor:
+def total_variation_fit(data: DataTerm, x: Tensor, noise_level: float, fill: Filling = all_of) -> Tensor:
     """Roughly minimise 𝒟 plus a smoothed total variation, from x, as a new tensor.
 
     Where data are missing or clipped the prox rings, and a learned prior keeps strong rings as if they were
@@ -86,7 +90,7 @@ def total_variation_fit(data: DataTerm, x: Tensor, noise_level: float) -> Tensor
             image = moved * length if image is None else image.add_(moved, alpha=length)
         return part
 
-    return _in_tiles(data, x, fit)
+    return _in_tiles(data, x, fit, fill)
 
 
 def _differences(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -100,11 +104,11 @@ def _differences_adjoint(down: Tensor, right: Tensor) -> Tensor:
     return result
 
 
-def _in_tiles(data: DataTerm, x: Tensor, solve: Callable[[LocalSquares, Tensor], Tensor]) -> Tensor:
+def _in_tiles(data: DataTerm, x: Tensor, solve: Callable[[LocalSquares, Tensor], Tensor], fill: Filling) -> Tensor:
     """A large picture is solved in overlapping tiles, which leave no seams."""
     data.start(x, [])
     result = torch.empty_like(x)
-    for tile in tiles(x.shape):
+    for tile in fill(result, tiles(x.shape)):
         outer, inner = grow(tile, _OVERLAP + max(data.operator.kernel.shape), x.shape)
         result[:, *tile] = solve(data.squares_at(x, outer), x[:, *outer])[:, *inner]
     return result

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -14,13 +15,18 @@ from bpp.prior.weights import load_weights
 from bpp.restoration import memory
 from bpp.restoration.observation import Request
 from bpp.restoration.result import Result
-from bpp.restoration.run import Run
+from bpp.restoration.run import Progress, Run
 from bpp.restoration.settings import WHOLE_PICTURE_METHODS, Settings
 from bpp.solver.progress import Step
 
 
 class Observer:
     """Is told of a run's progress, off its clock."""
+
+    def on_progress(self, progress: Progress) -> None:
+        """This one is on the clock, so it must be quick."""
+
+    def on_run_planned(self, run: Run) -> None: ...
 
     def on_run_start(self, run: Run) -> None: ...
 
@@ -67,15 +73,17 @@ class Engine:
         require(len(shape) == 3 and shape[0] in (1, 3) and min(shape), f"a picture must be 1×H×W or 3×H×W, not {shape}")
         state = self.require_memory(shape)
         network, plain = self.networks(shape[0], device)
-        budget = int(settings.max_memory or memory.default_budget(device))
+        budget = min(request.team.gather(int(settings.max_memory or memory.default_budget(device))))
         home = memory.state_device(device, state, budget)
         whole_picture = network.bytes_per_pixel(shape[0]) * shape[1] * shape[2] * settings.factor**2
         while True:
+            _tell(observers, Progress(request.name, request.place, "estimates", 0.0))
             try:
                 return _drive(Run(request, settings, network, plain, budget, home), observers)
             except RuntimeError as error:
                 if not is_out_of_memory(error):
                     raise
+                require(request.team.size == 1, "a device ran out of memory; lower max_memory, or use more blocks")
                 if settings.blocks != "auto" or settings.method in WHOLE_PICTURE_METHODS:
                     raise InputError("the device ran out of memory; use more blocks, or blocks auto") from None
             # Outside the handler, whose traceback would keep the failed run's tensors alive.
@@ -83,9 +91,17 @@ class Engine:
             release_memory(device)
 
 
+def _tell(observers: Sequence[Observer], progress: Progress) -> None:
+    for observer in observers:
+        observer.on_progress(progress)
+
+
 def _drive(run: Run, observers: Sequence[Observer]) -> Result[Tensor]:
     for line in run.plan.degradation.warnings:
         warnings.warn(line, RestorationWarning, stacklevel=1)
+    for observer in observers:
+        observer.on_run_planned(run)
+    run.begin(partial(_tell, observers))
     for observer in observers:
         observer.on_run_start(run)
     for step in run:

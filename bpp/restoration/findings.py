@@ -32,7 +32,7 @@ from bpp.restoration.settings import BASELINES, NO_MASK, Settings
 _CAMERA_NOISE = "its noise was taken for a camera's, and not white; if detail is lost, try --noise gaussian"
 _TOO_SHARP = "is too sharp for the blur, like a border, a caption or lights that burnt out, and was left as it is"
 _PHOTONS = "its noise grows with the brightness, and was taken for photon noise; --noise gaussian turns that off"
-_STARS = "stars or other compact sources were given their measured flux; --nonnegative false turns that off"
+_STARS = "were given their measured flux; --nonnegative false turns that off"
 _NO_BLUR = "no blur was found that fits all of it, so it was only denoised; try --kernel shake, or a size, as in disk:3"
 
 
@@ -159,7 +159,7 @@ class _Inquiry:
             return noise.level / np.sqrt(weight)
 
         if stars := find_stars(self._observation.measured, star_radius(blur.kernel, settings.factor), deviation):
-            self.remarks.append(f"{len(stars)} {_STARS}")
+            self.remarks.append(f"its stars or other compact sources ({len(stars)}) {_STARS}")
         return stars or None
 
     def untouched(self, blur: Blur, clipped: bool) -> Tensor | None:

@@ -86,9 +86,12 @@ def patch_pixels(canvas: tuple[int, int], layout: tuple[int, int], halo: int) ->
 
 
 def choose_layout(
-    blocks: object, canvas: tuple[int, int], halo: int, bytes_per_pixel: float, budget: int
+    blocks: object, canvas: tuple[int, int], halo: int, bytes_per_pixel: float, budget: int, processes: int = 1
 ) -> tuple[int, int]:
-    """Rows and columns. `auto` takes the layout within the budget that pads least, which is the fastest."""
+    """Rows and columns. `auto` takes the layout within the budget that pads least, which is the fastest.
+
+    It gives several processes the same number of rows each, and two or more, so that none waits for its neighbour.
+    """
     most = [math.ceil(side / GRID) for side in canvas]
 
     def padded_area(layout: tuple[int, int]) -> int:
@@ -108,7 +111,10 @@ def choose_layout(
         rows, columns = (math.ceil(length / side) for length in canvas)
         near = [(max(1, rows - 1), columns), (rows, max(1, columns - 1)), (rows, columns)]
         if fits(near[-1]):
-            return min(filter(fits, near), key=padded_area)
+            if processes == 1:
+                return min(filter(fits, near), key=padded_area)
+            rows = min(most[0], processes * max(2, math.ceil(rows / processes)))
+            return next(filter(fits, ((rows, count) for count in range(1, columns))), (rows, columns))
     needed = patch_pixels(canvas, (most[0], most[1]), halo) * bytes_per_pixel
     raise InputError(f"even the smallest block needs {needed / 1e6:.0f} MB; raise max_memory or lower the halo")
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from bpp._errors import require
+from bpp._team import Team
 from bpp._tensors import Region
 from bpp.estimates.hot_pixels import mend_hot_pixels
 from bpp.images.picture import Picture
@@ -40,6 +41,7 @@ class Request:
     """If they were decided already, for a whole channel or before an interruption."""
     place: tuple[int, int] = (0, 1)
     """How many planes of its stack come before it, and how many there are."""
+    team: Team = field(default_factory=Team)
 
     @classmethod
     def of(

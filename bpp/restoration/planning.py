@@ -16,14 +16,16 @@ from bpp.restoration.starlight import Starlight
 from bpp.solver.settings import Constants
 
 
-def make_plan(observation: Observation, settings: Settings, network: FrozenNetwork, budget: int) -> Plan:
+def make_plan(
+    observation: Observation, settings: Settings, network: FrozenNetwork, budget: int, processes: int = 1
+) -> Plan:
     """`budget` is the memory that the network may use."""
     degradation, observation = find_degradation(observation, settings)
     problem = degradation.problem(observation)
     starlight = Starlight(degradation.stars, problem) if degradation.stars else None
     problem = starlight.problem if starlight else problem
     schedule = _schedule(problem, settings, network, _is_finished(problem, settings, degradation.noise_level))
-    layout = _layout(problem, settings, network, budget)
+    layout = _layout(problem, settings, network, budget, processes)
     return Plan(settings, degradation, schedule, layout, observation.data_range, problem, starlight)
 
 
@@ -73,11 +75,11 @@ def _schedule(problem: Problem, settings: Settings, network: FrozenNetwork, fini
     )
 
 
-def _layout(problem: Problem, settings: Settings, network: FrozenNetwork, budget: int) -> Layout:
+def _layout(problem: Problem, settings: Settings, network: FrozenNetwork, budget: int, processes: int) -> Layout:
     canvas, cost = problem.operator.canvas, network.bytes_per_pixel(len(problem.measured))
     halo = halo_pixels(settings.halo, network.architecture)
     wanted = 1 if settings.method in WHOLE_PICTURE_METHODS else settings.blocks
-    blocks = memory.choose_layout(wanted, canvas, halo, cost, budget)
+    blocks = memory.choose_layout(wanted, canvas, halo, cost, budget, processes)
     if network.device.type == "cpu":
         memory.require_host_memory(int(memory.patch_pixels(canvas, blocks, halo) * cost))
     return Layout(blocks, halo, budget, str(network.device))

@@ -2,8 +2,10 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import count
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,7 +13,7 @@ from torch import Tensor
 from bpp import _metrics
 from bpp._devices import full_precision, wait_for
 from bpp._errors import require
-from bpp._tensors import no_gradients, partition, whole
+from bpp._tensors import Filling, Region, no_gradients, partition, whole
 from bpp.prior.architecture import GRID
 from bpp.prior.network import FrozenNetwork
 from bpp.prior.potential import Potential
@@ -24,10 +26,22 @@ from bpp.restoration.texture import with_faint_texture
 from bpp.solver import baselines
 from bpp.solver.phila import BlockPHILA
 from bpp.solver.progress import Method, Step
+from bpp.solver.shares import SharedPHILA, Shares
+
+_START, _LAST_PASS = 1.0, 0.7
+"""About how many sweeps' time the start takes, and a pass of the final denoising."""
+
+
+class Progress(NamedTuple):
+    name: str
+    place: tuple[int, int]
+    stage: str
+    share: float
+    """Of this plane's work after the estimates."""
 
 
 class Run:
-    """Iterate over it for the solver's steps, then call `finish`. `seconds` stands still between steps."""
+    """Call `begin`, iterate over it for the solver's steps, and call `finish`. `seconds` stands still between those."""
 
     def __init__(
         self,
@@ -40,21 +54,34 @@ class Run:
     ) -> None:
         self.name, self.seconds, self.network = request.name, 0.0, network
         self._extent, self._dtype, self.place = request.extent, request.picture.dtype, request.place
+        self.team, self._denoiser = request.team, denoiser or self._gs_denoiser
+        self.start: Tensor | None = None
+        """If it is set before `begin`, the start is not computed."""
         with self._working():
             observation = observe(request, settings, state_device)
-            self.plan = plan = make_plan(observation, settings, network, budget)
+            self.plan = plan = make_plan(observation, settings, network, budget, self.team.size)
+            self._require_agreement()
             self.problem, self.reference = plan.problem, observation.reference
             self._missing, self._recorded = observation.missing, observation.recorded
             self._potential = Potential(network, plan.schedule.sigma, plan.schedule.rho, plan.layout.halo)
-            self.method = self._method(denoiser or self._gs_denoiser)
+        # In denoising the final step is nearly all of the work. Weights of version 1 keep their pictures.
+        self._last_passes = plan.schedule.final_denoise * (2 if settings.task == "denoise" and network.learned else 1)
+
+    def begin(self, report: Callable[[Progress], object] = id) -> None:
+        self._listener = report
+        with self._working():
+            self.method, self.start = self._method(self._denoiser), None
 
     def __iter__(self) -> Iterator[Step]:
-        steps = iter(self.method)
+        steps, blocks = iter(self.method), len(self.method.blocks)
         while True:
             with self._working():
                 step = next(steps, None)
             if step is None:
                 return
+            self._report(f"sweep {math.ceil(step.iteration / blocks)}", _START + step.iteration / blocks)
+            if self.reference is not None and step.iteration % blocks == 0:
+                self.method.settle()  # so that it can be scored
             yield step
 
     @property
@@ -65,13 +92,13 @@ class Run:
     def finish(self) -> Result[Tensor]:
         method, reference = self.method, self.reference
         with self._working():
+            method.settle()
             image = method.x
-            if self.plan.schedule.final_denoise:
+            if self._last_passes:
                 method.forget()
-                # In denoising this step is nearly all of the work. Weights of version 1 keep their pictures.
-                twice = self.plan.settings.task == "denoise" and self.network.learned
-                denoise = self._potential.denoise_both_ways if twice else self._potential.denoise
-                image = denoise(method.x, method.blocks)
+                denoise = self._potential.denoise_both_ways if self._last_passes == 2 else self._potential.denoise
+                fill = self._filling("final denoising", _START + self.plan.schedule.max_sweeps, _LAST_PASS)
+                image = denoise(method.x, method.blocks, fill)
                 if isinstance(self.problem.noise, Poisson):
                     image = with_faint_texture(image, self.problem)
             require(math.isfinite(image.sum().item()), "the result is not finite; check the weights and the steplength")
@@ -106,6 +133,31 @@ class Run:
             image = image.masked_fill(missing.to(image.device), torch.nan)
         return image
 
+    def _require_agreement(self) -> None:
+        """Each process makes its own estimates, and other processors may round them otherwise."""
+        own = {**self.plan.identity(), "canvas": self.plan.problem.operator.canvas}
+        others = self.team.gather(own)[1:] if self.team.size > 1 else []
+        differing = [key for key in own if any(other[key] != own[key] for other in others)]
+        require(not differing, f"the processes differ in {', '.join(differing)}; give it, or use machines of one kind")
+
+    def _report(self, stage: str, sweeps: float) -> None:
+        work = _START + self.plan.schedule.max_sweeps + self._last_passes * _LAST_PASS
+        self._listener(Progress(self.name, self.place, stage, sweeps / work))
+
+    def _filling(self, stage: str, done: float, cost: float) -> Filling:
+        """For passes over the picture that the team shares. `done` and each pass's `cost` are in sweeps."""
+        passes = count()
+
+        def fill(picture: Tensor, regions: list[Region]) -> Iterator[Region]:
+            team, earlier = self.team, next(passes)
+            own = [region for index, region in enumerate(regions) if team.owner(index, len(regions)) == team.rank]
+            for index, region in enumerate(own):
+                self._report(stage, done + cost * (earlier + index / len(own)))
+                yield region
+            team.complete(picture, regions)
+
+        return fill
+
     @contextmanager
     def _working(self) -> Iterator[None]:
         wait_for(self.network.device)
@@ -117,7 +169,9 @@ class Run:
 
     def _method(self, denoiser: baselines.Denoiser) -> Method:
         problem, schedule, layout = self.problem, self.plan.schedule, self.plan.layout
-        start, data = problem.start(schedule.rho * schedule.prox_start, schedule.variation_start), problem.data_term()
+        start, data, fill = self.start, problem.data_term(), self._filling("start", 0, _START)
+        if start is None:
+            start = problem.start(schedule.rho * schedule.prox_start, schedule.variation_start, fill)
         blocks = partition(start.shape, *layout.blocks, GRID)
         steplength, sweeps = schedule.steplength, schedule.max_sweeps
         if schedule.method == "gs-pnp":
@@ -127,6 +181,10 @@ class Run:
         if schedule.method == "bcred":
             fixed = lambda patch: denoiser(patch, schedule.sigma)  # noqa: E731
             return baselines.BCRED(start, data, fixed, blocks, layout.halo, schedule.rho, steplength, sweeps)
+        if self.team.size > 1:
+            height, width = (max(layout.halo, taps - 1) for taps in problem.operator.kernel.shape)
+            shares = Shares(self.team, blocks, (height, width), problem.operator.circular)
+            return SharedPHILA(start, data, self._potential, shares, self.plan.solver_settings())
         return BlockPHILA(start, data, self._potential, blocks, self.plan.solver_settings())
 
     def _gs_denoiser(self, patch: Tensor, sigma: float) -> Tensor:

@@ -36,9 +36,12 @@ class BlockPHILA(Method):
         self._prior, self._variant = prior, Variant.of(self._settings)
         with no_gradients():
             super().__init__(start, data, blocks or [whole(start)], self._settings.max_sweeps)
-            values = data.start(self.x, self.blocks), prior.start(self.x, self.blocks)
+            values = data.start(self.x, self.blocks), self._first_prior()
         require(math.isfinite(sum(values)), "F is not finite at the start; check the picture's range and the weights")
         self.first: Step = Step(0, self._settings.steplength, *values, merit=sum(values))
+
+    def _first_prior(self) -> float:
+        return self._prior.start(self.x, self.blocks)
 
     def _step(self, sweep: int, index: int) -> Step:
         settings, variant = self._settings, self._variant

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
@@ -41,6 +41,11 @@ class Step:
         values = {"data": self.data + data, "prior": self.prior + prior, "merit": self.merit + merit - slack}
         return Step(self.iteration + 1, accepted=trial is not None, **{**values, **details})
 
+    def moved(self, before: "Step", behind: "Step") -> "Step":
+        """The same update, which followed `before`, as if it had followed `behind`."""
+        names = "iteration", "data", "prior", "merit"
+        return replace(self, **{n: getattr(behind, n) + (getattr(self, n) - getattr(before, n)) for n in names})
+
 
 class Method(ABC):
     """An iteration over blocks. Iterating yields a `Step` after each update of `x`, until `status` is set."""
@@ -52,6 +57,8 @@ class Method(ABC):
         self.history: list[Step] = []
         self.first: Step | None = None
         """The state before any step, for methods that have an F."""
+        self.pending: list[int] = []
+        """The blocks that the current sweep has yet to update."""
         self._memory: list[Memory] = [{} for _ in blocks]
 
     def __iter__(self) -> Iterator[Step]:
@@ -61,9 +68,10 @@ class Method(ABC):
                 self.status = "max_sweeps"
             if self.status:
                 return
-            with no_gradients():  # entered for each step, so the caller's mode holds between them
-                self.history.append(self._step(*divmod(len(self.history), len(self.blocks))))
-            yield self.history[-1]
+            done, self.pending = len(self.history), self.pending or list(range(len(self.blocks)))
+            with no_gradients():  # entered for each round, so the caller's mode holds between them
+                self._round(done // len(self.blocks))
+            yield from self.history[done:]
 
     @property
     def objective(self) -> list[float]:
@@ -71,6 +79,9 @@ class Method(ABC):
         count = len(self.blocks)
         ends = self.history[count - 1 :: count] + (self.history[-1:] if len(self.history) % count else [])
         return [step.objective for step in (self.first, *ends) if step and step.objective is not None]
+
+    def settle(self) -> None:  # noqa: B027
+        """Bring all of x up to date, where other processes update some of it."""
 
     def forget(self) -> None:
         """Free the blocks' memory and the data term's prediction, once the run is over."""
@@ -83,13 +94,20 @@ class Method(ABC):
         }
         return {"x": self.x, **remembered}
 
-    def resume(self, snapshot: dict[str, Tensor], history: list[Step]) -> None:
-        self.history = history
+    def resume(self, snapshot: dict[str, Tensor], history: list[Step], pending: list[int] | None = None) -> None:
+        """By default, the blocks were updated in their order."""
+        count = len(self.blocks)
+        self.history, self.pending = history, pending or list(range(len(history) % count, count))
         self.x.copy_(snapshot.pop("x"))
         for name, value in snapshot.items():
             index, key = name.split(".")
             self._memory[int(index)][key] = value.to(self.x.device)
         self._data.start(self.x, self.blocks)
+
+    def _round(self, sweep: int) -> None:
+        """Update some of the pending blocks."""
+        self.history.append(self._step(sweep, self.pending[0]))
+        del self.pending[0]
 
     @abstractmethod
     def _step(self, sweep: int, index: int) -> Step: ...

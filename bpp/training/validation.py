@@ -92,6 +92,7 @@ def _problems(family: Family, crops: int) -> list[Settings]:
 def _restore(network: FrozenNetwork, clean: Tensor, settings: Settings) -> Triple:
     try:
         run = Run(Request(clean), settings, network, None, default_budget(clean.device), clean.device)
+        run.begin()
         for _ in run:
             pass
         restored = run.finish().image

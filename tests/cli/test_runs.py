@@ -7,12 +7,15 @@ import socket
 import subprocess
 import sys
 import time
+from itertools import groupby
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from rich.progress import Progress
 
+from bpp.batch import resume
 from bpp.batch.console import Console
 from tests.helpers import ROOT, finish, photo, save, script
 
@@ -72,6 +75,24 @@ def test_srun_with_one_task_and_two_devices(folder, tmp_path):
     assert_each_once(finish(script("restore.py", *folder, "--devices", 2, cwd=tmp_path, env=slurm(0, 1))))
 
 
+def test_two_nodes_share_one_picture_and_go_on_from_one_processs_state(cli, monkeypatch, tmp_path):
+    picture = save(Path("a.png"), photo(96, 96))
+    arguments = ("--image", picture, "--simulate", "--blocks", "4x2", "--max-sweeps", 3, "--accelerator", "cpu")
+    (straight,) = cli(*arguments, "--output", "straight.png").images
+    with monkeypatch.context() as patch:
+        patch.setattr(Console, "on_run_step", lambda _, run, step: step.iteration == 3 and signal.raise_signal(15))
+        assert cli(*arguments).status == 143
+    shared = os.environ | {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
+    arguments += ("--num-nodes", 2, "--resume", "--report", "r.json")
+    nodes = [script("restore.py", *arguments, cwd=tmp_path, env=shared | {"NODE_RANK": rank}) for rank in "01"]
+    first, second = map(finish, nodes)
+    assert (first[0], first[1].count("->"), first[2], second) == (0, 1, "", (0, "", ""))
+    (entry,) = json.loads(Path("r.json").read_text())["images"]
+    assert (entry["iterations"], entry["psnr"]) == (24, pytest.approx(straight["psnr"], abs=0.03))
+    assert entry["objective"][0] == straight["objective"][0]
+    assert entry["objective"][1:] != straight["objective"][1:]  # the blocks came in another order
+
+
 def test_a_batch_script_in_an_allocation_of_four_tasks(cli, folder, monkeypatch):
     results = []
     for task in (1, 0):
@@ -92,6 +113,66 @@ def test_sigterm_to_the_first_process_makes_all_save_their_work(tmp_path):
     status, _, errors = finish(process)
     assert (status, "Traceback" in errors) == (143, False)
     assert sorted(os.listdir("restored")) == ["a.png.resume", "b.png.resume"]
+
+
+KILLED_IN_THE_FIFTH_SAVE = """
+import itertools, os, signal, sys
+from bpp.batch import resume
+from bpp.cli.restore import main
+
+def save_file(*arguments, real=resume.save_file, saves=itertools.count(1)):
+    real(*arguments)
+    if next(saves) == 5:
+        os.kill(os.getpid(), signal.SIGKILL)
+
+resume.PERIOD, resume.save_file = 0, save_file
+resume.time = type("Clock", (), {"monotonic": lambda: 0})
+main(sys.argv[1:])
+"""
+
+
+def test_a_killed_run_goes_on_from_its_last_whole_save_to_the_uninterrupted_picture(cli, monkeypatch):
+    arguments = ("--image", save(Path("a.png"), photo(48, 48)), "--kernel", "disk:2", "--blocks", 3, "--max-sweeps", 3)
+    (straight,) = cli(*arguments, "--output", "straight.npy").images
+    arguments += ("--output", "out/a.npy")
+    command = [sys.executable, "-c", KILLED_IN_THE_FIFTH_SAVE, *map(str, arguments)]
+    assert subprocess.run(command, check=False).returncode == -signal.SIGKILL
+    assert len(os.listdir("out")) == 2
+
+    updates = []
+    monkeypatch.setattr(Console, "on_run_step", lambda _, run, step: updates.append(step.iteration))
+    monkeypatch.setattr("bpp.problem.problem.Problem.start", None)
+    (resumed,) = cli(*arguments, "--resume").images
+    assert (updates, os.listdir("out")) == ([5, 6, 7, 8, 9], ["a.npy"])
+    assert resumed["objective"] == pytest.approx(straight["objective"], rel=1e-5)
+    assert np.abs(np.load("out/a.npy") - np.load("straight.npy")).max() < 1e-4
+
+
+def test_a_state_that_cannot_be_saved_on_the_way_gives_one_warning(cli, monkeypatch):
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(resume, "save_file", full)
+    monkeypatch.setattr(resume, "PERIOD", 0)
+    monkeypatch.setattr(resume, "time", SimpleNamespace(monotonic=lambda: 0))
+    result = cli("--image", save(Path("a.png"), photo(16, 16)), "--kernel", "disk:2", "--max-sweeps", 3)
+    assert (result.status, result.err.count("No space left"), os.listdir("restored")) == (0, 1, ["a.png"])
+
+
+def test_the_bar_goes_from_the_estimates_to_the_final_denoising_and_never_back(cli, monkeypatch):
+    shown, update = [], Progress.update
+
+    def watched(bar, *arguments, **options):
+        update(bar, *arguments, **options)
+        shown.append((bar.tasks[0].description.partition(": ")[2], bar.tasks[0].percentage))
+
+    monkeypatch.setattr(Progress, "update", watched)
+    np.save("a.npy", np.stack([photo(24, 24, "camera")] * 2))
+    assert cli("--image", "a.npy", "--kernel", "disk:2", "--blocks", 4, "--max-sweeps", 2, "--tol", 0).status == 0
+    stages, shares = zip(*shown, strict=True)
+    plane = ["estimates", "start", "sweep 1", "sweep 2", "final denoising"]
+    assert [stage for stage, _ in groupby(stages)] == plane * 2
+    assert list(shares) == sorted(shares) and 95 < shares[-1] < 100
 
 
 def test_a_second_ctrl_c_aborts_with_130(cli, monkeypatch):

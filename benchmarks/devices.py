@@ -1,0 +1,59 @@
+"""One soft photo restored by one process and by several, of one thread each."""
+
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from scipy import ndimage
+
+from benchmarks.common import Array, as_file, load, parser, psnr, table
+from bpp._allocator import keep_freed_memory
+from bpp._team import Team
+from bpp.restoration.engine import Engine, Observer
+from bpp.restoration.observation import Request
+from bpp.restoration.run import Run
+from bpp.restoration.settings import Settings
+
+
+class SweepClock(Observer):
+    def on_run_start(self, run: Run) -> None:
+        self._before = run.seconds
+
+    def on_run_step(self, run: Run, step: Any) -> None:
+        self.seconds = run.seconds - self._before
+
+
+def work(rank: int, processes: int, clean: Array, weights: str, folder: Path) -> None:
+    keep_freed_memory()
+    torch.set_num_threads(1)
+    dist.init_process_group("gloo", (folder / "meeting").as_uri(), rank=rank, world_size=processes)
+    team, clock = Team.of_all(), SweepClock()
+    request = Request.of(as_file(ndimage.gaussian_filter(clean, (0, 1.6, 1.6)), 0.01), None)
+    result = Engine(Settings(weights=weights)).restore(replace(request, team=team), torch.device("cpu"), [clock])
+    swapped = sum(team.gather(team.bytes_swapped)) / result.sweeps
+    if team.leads:
+        blocks, score = "{}x{}".format(*result.settings["blocks"]), psnr(result.image.numpy(), clean)
+        row = [processes, blocks, clock.seconds / result.sweeps, result.seconds, f"{score:.3f}", round(swapped)]
+        torch.save(row, folder / "row")
+
+
+def main() -> None:
+    options = parser(__doc__)
+    options.add_argument("--processes", type=int, default=2)
+    args = options.parse_args()
+    tile, rows = next(iter(load(args.data).values())), []
+    clean = np.pad(tile, ((0, 0), (0, 1264), (0, 1900)), mode="symmetric")[:, :1264, :1900]
+    for processes in (1, args.processes):
+        with tempfile.TemporaryDirectory() as folder:
+            torch.multiprocessing.spawn(work, (processes, clean, args.weights, Path(folder)), processes)
+            rows.append(torch.load(Path(folder, "row")))
+    rows.append(["times faster", None, rows[0][2] / rows[1][2], rows[0][3] / rows[1][3], None, None])
+    print(table(["processes", "blocks", "a sweep, s", "restoring, s", "PSNR", "bytes swapped in a sweep"], rows))
+
+
+if __name__ == "__main__":
+    main()

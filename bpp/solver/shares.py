@@ -1,0 +1,99 @@
+"""Sharing the blocks of one picture among several processes.
+
+Two blocks with `reach` pixels between them touch no measurement and no padded patch of each other. So their changes in
+F add up, and updating both at once, each with its own line search, is the same as updating one after the other.
+"""
+
+from collections.abc import Iterator
+from itertools import chain, product
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bpp._team import Team
+from bpp._tensors import Region, size
+from bpp.solver.phila import BlockPHILA
+from bpp.solver.settings import SolverSettings
+from bpp.solver.terms import Term
+
+
+class Shares:
+    """Each process keeps x up to date on its own blocks and within `reach` of them, and nowhere else."""
+
+    def __init__(self, team: Team, blocks: list[Region], reach: tuple[int, int], circular: bool) -> None:
+        self.team, self.blocks = team, blocks
+        self._owners = owners = np.array([team.owner(index, len(blocks)) for index in range(len(blocks))])
+        self.own: list[int] = np.flatnonzero(owners == team.rank).tolist()
+        starts, stops = np.array([[(part.start, part.stop) for part in block] for block in blocks]).transpose(2, 0, 1)
+        shifts = np.array(list(product(*((-side, 0, side) if circular else (0,) for side in stops.max(axis=0)))))
+        self._near: list[set[int]] = []
+        self._borders: list[dict[int, Region]] = []
+        """The part of each block that each other process must hear of."""
+        for index, owner in enumerate(owners):
+            low = np.maximum(starts[index], starts + shifts[:, None] - reach)
+            high = np.minimum(stops[index], stops + shifts[:, None] + reach)
+            meets, borders = (low < high).all(axis=2), {}
+            for rank in set(owners[meets.any(axis=0)].tolist()) - {owner}:
+                theirs = meets & (owners == rank)
+                (top, left), (bottom, right) = low[theirs].min(axis=0).tolist(), high[theirs].max(axis=0).tolist()
+                borders[rank] = slice(top, bottom), slice(left, right)
+            self._near.append(set(np.flatnonzero(meets.any(axis=0)).tolist()))
+            self._borders.append(borders)
+
+    def next_round(self, pending: list[int]) -> list[int]:
+        """Of the `pending` blocks, each process's first that is near none chosen before it, in the order of ranks."""
+        chosen: dict[int, int] = {}
+        for index in pending:
+            if self._owners[index] not in chosen and self._near[index].isdisjoint(chosen.values()):
+                chosen[self._owners[index]] = index
+        return list(chosen.values())
+
+    def borders(self, steps: dict[int, Tensor | None], x: Tensor) -> Iterator[tuple[Region, Tensor]]:
+        """The parts of the others' steps that matter here. `steps` has the blocks that moved, and None for theirs."""
+        outgoing, incoming = {}, {}
+        for index, step in steps.items():
+            if step is not None:
+                for rank, border in self._borders[index].items():
+                    corner = (part.start for part in self.blocks[index])
+                    inner = (slice(p.start - at, p.stop - at) for p, at in zip(border, corner, strict=True))
+                    outgoing[rank] = step[:, *inner].cpu().contiguous()
+            elif heard := self._borders[index].get(self.team.rank):
+                incoming[int(self._owners[index])] = heard, torch.empty(len(x), *size(heard), dtype=x.dtype)
+        self.team.swap(outgoing, {rank: part for rank, (_, part) in incoming.items()})
+        return ((border, part.to(x.device)) for border, part in incoming.values())
+
+
+class SharedPHILA(BlockPHILA):
+    """Block-PHILA in which each process takes its own blocks' steps. All of them keep the same history."""
+
+    def __init__(self, start: Tensor, data: Term, prior: Term, shares: Shares, settings: SolverSettings) -> None:
+        self._shares = shares
+        super().__init__(start, data, prior, shares.blocks, settings)
+
+    def settle(self) -> None:
+        self._shares.team.complete(self.x, self.blocks)
+
+    def snapshot(self) -> dict[str, Tensor]:
+        """Only the leader's is whole."""
+        self.settle()
+        own = tuple(f"{index}." for index in self._shares.own)
+        remembered = {key: value for key, value in super().snapshot().items() if key.startswith(own)}
+        return {"x": self.x, **self._shares.team.collect(remembered)}
+
+    def _first_prior(self) -> float:
+        own = [self.blocks[index] for index in self._shares.own]
+        return sum(self._shares.team.gather(self._prior.start(self.x, own)))
+
+    def _round(self, sweep: int) -> None:
+        shares, before = self._shares, self.history[-1] if self.history else self.first
+        own = [(index, self._step(sweep, index)) for index in shares.next_round(self.pending) if index in shares.own]
+        steps: dict[int, Tensor | None] = {}
+        for index, step in chain(*shares.team.gather(own)):
+            self.history.append(step.moved(before, self.history[-1] if self.history else before))
+            self.pending.remove(index)
+            if step.accepted:
+                steps[index] = self._memory[index]["step"] if index in shares.own else None
+        for border, part in shares.borders(steps, self.x):
+            self._data.at(self.x, border).accept(part)
+            self.x[:, *border] += part
