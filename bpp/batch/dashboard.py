@@ -114,7 +114,5 @@ def _kernel_picture(kernel: Kernel) -> Tensor:
 
 def _preview(picture: Tensor) -> Tensor:
     factor = math.ceil(max(picture.shape[1:]) / _PREVIEW_SIDE)
-    pooled = [
-        F.avg_pool2d(channel[None], factor, ceil_mode=True)[0].nan_to_num().clamp(0, 1).cpu() for channel in picture
-    ]
-    return torch.stack(pooled)
+    pooled = [F.avg_pool2d(strip, factor, ceil_mode=True).cpu() for strip in picture.split(16 * factor, dim=1)]
+    return torch.cat(pooled, dim=1).nan_to_num().clamp(0, 1)

@@ -16,7 +16,7 @@ from bpp.images.formats import WRITABLE, Carried, recognise
 from bpp.images.matrices import EXACT_ENDINGS
 from bpp.images.picture import MAX_MEGAPIXELS
 from bpp.images.sources import SAMPLE, files_in, locate, looks_like_picture, lossless_ending
-from bpp.restoration.settings import NO_MASK, Settings
+from bpp.restoration.settings import NO_MASK, Settings, parse_memory
 from bpp.solver.settings import require_choice, require_count, require_number
 
 
@@ -35,6 +35,7 @@ class FileOptions:
     report: str | None = None
     save_kernel: str | None = None
     log_dir: str = "runs/"
+    max_host_memory: str | None = None
     accelerator: str = "auto"
     devices: str = "1"
     num_nodes: int = 1
@@ -43,9 +44,14 @@ class FileOptions:
         require_number("data_range", self.data_range, 0, strict=True)
         require_number("max_megapixels", self.max_megapixels, 0, strict=True)
         require_count("num_nodes", self.num_nodes, 1)
+        _ = self.host_limit
         require_choice("accelerator", self.accelerator, ("auto", "cpu", "gpu", "cuda", "mps"))
         valid = re.fullmatch(r"auto|-1|[1-9]\d{0,8}|(\d{1,9},)+\d{0,9}", self.devices)
         require(valid, f"devices must be a count, a list such as 0,2, or auto, not {self.devices!r}")
+
+    @property
+    def host_limit(self) -> int | None:
+        return None if self.max_host_memory is None else parse_memory(self.max_host_memory, "max_host_memory")
 
     @property
     def logs(self) -> Path | None:

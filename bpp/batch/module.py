@@ -1,6 +1,8 @@
 """The restoration module for files: each batch is a job, and each prediction its outcome."""
 
+import math
 import os
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,11 +14,12 @@ from bpp._interrupt import Interrupt
 from bpp._streams import warn
 from bpp._team import Team
 from bpp.batch import report
+from bpp.batch.bound import HostBound
 from bpp.batch.jobs import FileOptions, Job
 from bpp.batch.resume import Resumer, file_checksums
 from bpp.images.losses import require_fit
 from bpp.images.matrices import write_matrix
-from bpp.images.read import read_shape, read_stack
+from bpp.images.read import read_cost, read_shape, read_stack
 from bpp.images.sources import locate
 from bpp.images.write import depth_for, write_picture
 from bpp.restoration.engine import Engine
@@ -33,7 +36,7 @@ class FileRestorationModule(RestorationModule):
 
     def __init__(self, settings: Settings, options: FileOptions, interrupt: Interrupt, shared: bool = False) -> None:
         super().__init__(settings)
-        self._shared = shared
+        self._shared, self._bound = shared, HostBound(options.host_limit)
         self._options, self._interrupt, self._files = options, interrupt, file_checksums(settings)
 
     def load_networks(self, jobs: list[Job], device: torch.device) -> None:
@@ -61,7 +64,8 @@ class FileRestorationModule(RestorationModule):
         try:
             with self._team.together():
                 require(not self._interrupt.requested, "not started before the interruption")
-                return self._restore_file(job)
+                with self._bounded(job):
+                    return self._restore_file(job)
         except InputError as error:
             cause = str(error)
         except Exception as error:
@@ -72,9 +76,14 @@ class FileRestorationModule(RestorationModule):
             return False
         return report.failed(job.source, cause if cause.startswith(job.source) else f"{job.source}: {cause}")
 
+    def _bounded(self, job: Job) -> AbstractContextManager[None]:
+        path = locate(job.source)
+        shape, (values, decoding) = read_shape(path, self._options.max_megapixels), read_cost(path)
+        others = (values - math.prod(shape)) * 4 * (1 + self._engine.settings.factor**2)  # planes, in and out
+        return self._bound.job(self._engine.state_bytes(shape) + others, decoding, job.output)
+
     def _restore_file(self, job: Job) -> report.Outcome | bool:
         options, settings, path = self._options, self._engine.settings, locate(job.source)
-        self._engine.require_memory(read_shape(path, options.max_megapixels))
         resumer = Resumer(job.saved_state, options.resume, self._interrupt, self._files)
         picture, resumed = resumer.inputs_for(read_stack(path, options.max_megapixels), settings)
         clean = read_stack(locate(options.reference), options.max_megapixels) if options.reference else None

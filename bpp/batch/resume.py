@@ -4,7 +4,7 @@ import json
 import os
 import time
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, astuple, replace
 from functools import cached_property
@@ -20,6 +20,7 @@ from bpp._devices import is_out_of_memory
 from bpp._errors import InputError, first_line, require
 from bpp._files import atomic, find_weights
 from bpp._interrupt import Interrupt
+from bpp._storage import joined, strips
 from bpp._streams import warn
 from bpp.images.matrices import matrix_file
 from bpp.images.picture import Picture
@@ -59,7 +60,7 @@ class Resumer(Observer):
             metadata = file.metadata()
             weights, blocks, version = identity["weights"], identity["blocks"], int(metadata["format_version"])
             if version > 3 or "seal" in metadata:
-                seal, tensors = metadata.pop("seal"), ((key, file.get_tensor(key)) for key in file.keys())  # noqa: SIM118
+                seal, tensors = metadata.pop("seal"), _Saved(self._path, file.keys()).items()
                 require(seal == _seal(metadata, tensors), f"{self._path} is damaged (its checksum is wrong){_AGAIN}")
         if (settings.weights, weights) == ("bundled", "bundled-v1"):
             settings = replace(settings, weights=weights)
@@ -93,7 +94,9 @@ class Resumer(Observer):
                 require(self._checksums.get(name) == checksum, f"{self._path} was made with another {name}{_AGAIN}")
             for name, output in stack.outputs.items():
                 keys = (key for key in file.keys() if key.startswith(f"{name}/"))  # noqa: SIM118
-                output.earlier = {key.partition("/")[2]: file.get_tensor(key).numpy() for key in keys}
+                output.earlier = {
+                    key.partition("/")[2]: value.numpy() for key, value in _Saved(self._path, keys).items()
+                }
                 output.cut_off = int(metadata.get(f"{name}/cut_off", 0))
 
     def on_run_planned(self, run: Run) -> None:
@@ -106,7 +109,7 @@ class Resumer(Observer):
             changed = [f"{key} (was {value})" for key, value in saved.items() if now.get(key) != value]
             require(not changed, f"{self._path} was made with another {', '.join(changed)}{_AGAIN}")
             if "first" in file.metadata():  # or else only the start can tell what F was there
-                run.start = file.get_tensor("x").to(run.problem.measured.device)
+                run.start = _Saved(self._path, ["x"])["x"].to(run.problem.measured.device)
 
     def on_run_start(self, run: Run) -> None:
         if not self._resume:
@@ -115,7 +118,7 @@ class Resumer(Observer):
             metadata, keys = file.metadata(), [key for key in set(file.keys()) - {"kernel"} if "/" not in key]
             history = [Step(*values) for values in json.loads(metadata["history"])]
             pending, first = (json.loads(metadata.get(key, "null")) for key in ("pending", "first"))
-            run.method.resume({key: file.get_tensor(key) for key in keys}, history, pending)
+            run.method.resume(_Saved(self._path, keys), history, pending)
             run.method.first, run.seconds = Step(*first) if first else run.method.first, float(metadata["seconds"])
 
     def on_run_end(self, run: Run, result: Result[Tensor]) -> None:
@@ -193,6 +196,29 @@ class Resumer(Observer):
             save_file(tensors, scratch, {**metadata, "seal": _seal(metadata, tensors.items())})
 
 
+class _Saved(Mapping[str, Tensor]):
+    """Tensors of a file, read on demand. An open file keeps all that was read, so each strip opens it anew."""
+
+    def __init__(self, path: Path, names: Iterable[str]) -> None:
+        self._path, self._names = path, list(names)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __getitem__(self, name: str) -> Tensor:
+        def strip(rows: slice) -> Tensor:
+            with safe_open(self._path, "pt") as file:
+                return file.get_tensor(name).narrow(axis, rows.start, rows.stop - rows.start)
+
+        with safe_open(self._path, "pt") as file:
+            shape = file.get_slice(name).get_shape()
+        axis = shape.index(max(shape[:-1])) - len(shape)
+        return joined(strip, shape, axis)
+
+
 def _seal(metadata: dict[str, str], tensors: Iterable[tuple[str, Tensor]]) -> str:
     """A checksum of all that the file holds."""
     parts = {key: [str(value.dtype), *value.shape, zlib.crc32(value.numpy().data)] for key, value in tensors}
@@ -203,7 +229,9 @@ def _checksum(stack: Stack) -> int:
     """Of all its planes, their order, and the type that they are written in."""
     checksum = zlib.crc32(f"{stack.parts} {stack.outputs['image'].dtype}".encode())
     for part in stack.parts:
-        checksum = zlib.crc32(stack.picture.plane(part.place, part.bands).pixels.tobytes(), checksum)
+        pixels = stack.picture.plane(part.place, part.bands).pixels
+        for rows in strips(pixels.shape, 0):
+            checksum = zlib.crc32(pixels[rows].tobytes(), checksum)
     return checksum
 
 

@@ -100,6 +100,11 @@ _GROUPS: dict[str, list[tuple[str, str, str]]] = {
         ("blocks", "LAYOUT", "N, ROWSxCOLS or auto (default)"),
         ("halo", "PX", "padding round a block, rounded up to a multiple of 8, or exact (default: 16)"),
         ("max_memory", "SIZE", "budget for the network's working memory, such as 500MB; steers --blocks auto"),
+        (
+            "max_host_memory",
+            "SIZE",
+            "bound on the whole process; what does not fit goes to disk (default: what is free)",
+        ),
         ("precision", "TYPE", "32 (default), or bf16 for the network's inner layers"),
         ("accelerator", "KIND", "auto (default), cpu, gpu, cuda or mps"),
         (

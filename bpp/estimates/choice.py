@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bpp._storage import in_strips
 from bpp.estimates.blur import NO_BLUR, Fit, Spectrum
 from bpp.estimates.crop import Survey
 from bpp.estimates.highlights import unblemished
@@ -42,7 +43,7 @@ class Candidates:
 
     def __init__(self, picture: Tensor, marks: Mask | None, noise_level: float, lossy: bool) -> None:
         grey, usable = unblemished(picture, marks)
-        luminance = torch.from_numpy(grey * math.sqrt(len(picture)))[None]
+        luminance = torch.from_numpy(in_strips(lambda part: part * math.sqrt(len(picture)), grey))[None]
         # Most of a JPEG's level stands for detail that was lost, and not for anything that was added.
         self._spectrum = Spectrum(luminance, noise_level / 4 if lossy else noise_level, usable, lossy)
         self._grey_level = max(noise_level, _ROUNDING) / (4 if lossy else math.sqrt(len(picture)))

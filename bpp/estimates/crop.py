@@ -1,7 +1,8 @@
 """The parts of a picture that its blur is estimated on, so that the time does not grow with the picture."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import torch.nn.functional as F
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
+from bpp._storage import in_strips
 from bpp.estimates.sampling import Mask, Plane, cell_means, fine_detail
 
 _CELL = 16
@@ -41,20 +43,27 @@ class Survey:
         return self._best(self._edges, side)
 
     def sharpest(self, side: int) -> Crop:
-        return self._best(np.stack([self._cells(fine_detail(self.grey, axis) ** 2) for axis in (0, 1)]), side)
+        return self._best(self._details, side)
 
     @cached_property
     def _edges(self) -> Plane:
-        here = np.pad(self.grey, 2, mode="edge")
-        shifts = (np.roll(here, shift, (0, 1))[2:-2, 2:-2] for shift in ((2, 0), (0, 2), (2, 2), (2, -2)))
-        return np.sqrt([self._cells((shifted - self.grey) ** 2) for shifted in shifts])
+        def step(grey: Plane, shift: tuple[int, int]) -> Plane:
+            return np.roll(np.pad(grey, 2, mode="edge"), shift, (0, 1))[2:-2, 2:-2] - grey
+
+        return np.sqrt([self._powers(partial(step, shift=shift)) for shift in ((2, 0), (0, 2), (2, 2), (2, -2))])
+
+    @cached_property
+    def _details(self) -> Plane:
+        return np.stack([self._powers(partial(fine_detail, axis=axis)) for axis in (0, 1)])
 
     @cached_property
     def _clear(self) -> Mask:
-        return ndimage.minimum_filter(self.usable, 5)
+        return in_strips(lambda usable: ndimage.minimum_filter(usable, 5), self.usable, reach=2)
 
-    def _cells(self, values: Plane) -> Plane:
-        return cell_means(values * self._clear, _CELL)
+    def _powers(self, detail: Callable[[Plane], Plane]) -> Plane:
+        return cell_means(
+            in_strips(lambda grey, clear: detail(grey) ** 2 * clear, self.grey, self._clear, reach=2), _CELL
+        )
 
     def _best(self, cells: Plane, side: int) -> Crop:
         counts = [min(side // _CELL, length) for length in cells.shape[1:]]

@@ -5,7 +5,8 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from bpp.estimates.sampling import Plane
+from bpp._storage import copied, in_strips, new_like, strips, thinned
+from bpp.estimates.sampling import Plane, mirrored
 
 _LEAST_PEAK = 0.1
 _PAIRS = np.array([(0, 1), (1, 0), (1, 1), (1, -1)])
@@ -18,7 +19,7 @@ def mend_hot_pixels(picture: Tensor) -> tuple[Tensor, Tensor | None]:
         places, values = _lone_peaks(plane)
         if len(values):
             if hot is None:
-                mended, hot = picture.clone(), torch.zeros_like(picture, dtype=torch.bool)
+                mended, hot = copied(picture), new_like(picture[:0].bool(), picture.shape)
             index = (channel, *torch.from_numpy(places).to(picture.device))
             mended[index], hot[index] = torch.from_numpy(values).to(picture), True
     return mended, hot
@@ -29,19 +30,23 @@ def _lone_peaks(plane: Plane) -> tuple[np.ndarray, Plane]:
 
     Light that came through a lens also raises the four nearest pixels over the diagonal ones, and a hot pixel does not.
     """
-    excess = np.abs(plane - ndimage.uniform_filter(plane, 3, mode="mirror"))
-    noise = float(np.median(excess[::3, ::3])) / 0.636
-    least = max(_LEAST_PEAK, 7 * noise)
-    places = np.array(np.nonzero(excess > 0.7 * least))
-    around = np.pad(plane, 1, mode="reflect")
-    means = np.sort([(around[*(places.T + 1 + step).T] + around[*(places.T + 1 - step).T]) / 2 for step in _PAIRS], 0)
-    middle = (means[1] + means[2]) / 2
-    peak = np.abs(plane[*places] - middle)
-    spread = np.minimum(means[2] - means[0], means[3] - means[1])  # one direction may hold another hot pixel
-    lone = (spread < peak / 10 + noise) & (means[3] - means[0] < 0.6 * peak)
+    excess = in_strips(lambda part: np.abs(part - ndimage.uniform_filter(part, 3, mode="mirror")), plane, reach=1)
+    noise = float(np.median(thinned(excess[::3, ::3]))) / 0.636
+    least, found = max(_LEAST_PEAK, 7 * noise), []
+    thresholds, peaks = least * np.arange(1, 5), np.zeros(4, int)
+    for rows in strips(plane.shape):
+        places = np.argwhere(excess[rows] > 0.7 * least) + np.array([rows.start, 0])
+        pairs = ([mirrored(plane, *(places + way * step).T) for way in (1, -1)] for step in _PAIRS)
+        means = np.sort([(one + other) / 2 for one, other in pairs], 0)
+        middle = (means[1] + means[2]) / 2
+        peak = np.abs(plane[*places.T] - middle)
+        spread = np.minimum(means[2] - means[0], means[3] - means[1])  # one direction may hold another hot pixel
+        lone = (spread < peak / 10 + noise) & (means[3] - means[0] < 0.6 * peak)
+        peaks += (peak[:, None] > thresholds).sum(axis=0)
+        found.append((places[lone], middle[lone], peak[lone]))
+    places, middle, peak = map(np.concatenate, zip(*found, strict=True))
     # Among peaks no higher than the picture's own fine detail, the few lone ones are flukes.
-    for flukes in range(4):
-        high = peak > least * (1 + flukes)
-        if (high & lone).sum() > 0.4 * high.sum() + flukes:
-            return places[:, high & lone], middle[high & lone]
-    return places[:, :0], middle[:0]
+    for flukes, threshold in enumerate(thresholds):
+        if (high := peak > threshold).sum() > 0.4 * peaks[flukes] + flukes:
+            return places[high].T, middle[high]
+    return places[:0].T, middle[:0]

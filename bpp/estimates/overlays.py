@@ -1,13 +1,14 @@
 """What was drawn and not photographed: borders, captions and screenshots."""
 
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 from scipy import ndimage
 from torch import Tensor
 
+from bpp._storage import in_strips, joined, thinned
 from bpp._tensors import Region
-from bpp.estimates.sampling import Mask, Plane, cell_means, fine_detail
+from bpp.estimates.sampling import Mask, Plane, cell_means, fine_detail, grey_of
 
 _SOFT = 0.012
 """In `fine_detail`: a hard step of 0.06, which no blur is worth leaving out."""
@@ -19,17 +20,26 @@ def overlay(picture: Tensor) -> Mask | None:
         return None
     planes = picture.float().cpu().numpy()
     middle = tuple(slice(3 * side // 10, 7 * side // 10) for side in planes.shape[1:])
-    details = [reduce(np.maximum, (fine_detail(plane, axis) for plane in planes)) for axis in (0, 1)]
-    frame = np.logical_or.outer(*(_frame(details[axis].mean(axis=1 - axis), middle[axis]) for axis in (0, 1)))
-    detail = np.maximum(*details) * ~frame
-    own = max(_SOFT, 1.25 * float(np.quantile(detail[middle], 0.999)))
-    hard = detail > 1.6 * own
+    details = [in_strips(partial(_hardest, axis=axis), planes, reach=2) for axis in (0, 1)]
+    rows, columns = (_frame(details[axis].mean(axis=1 - axis), middle[axis]) for axis in (0, 1))
+    frame = joined(lambda strip: rows[strip, None] | columns, planes.shape[1:])
+    detail = in_strips(lambda down, across, framed: np.maximum(down, across) * ~framed, *details, frame)
+    own = max(_SOFT, 1.25 * float(np.quantile(thinned(detail[middle]), 0.999)))
+    hard, faint = in_strips(lambda part: part > 1.6 * own, detail), in_strips(lambda part: part > own, detail)
     if hard.sum() >= 20:
-        marks = ndimage.maximum_filter(ndimage.maximum_filter(hard, 9) & (detail > own), 11)
-        if (detail[~marks] > own).sum() > 0.3 * hard.sum():  # a sharp part of the scene has fainter texture too
+        marks = in_strips(_marks, hard, faint, reach=9)
+        if in_strips(np.greater, faint, marks).sum() > 0.3 * hard.sum():  # a sharp part has fainter texture too
             return None
         frame |= marks
     return frame if frame.any() and not frame[middle].any() else None
+
+
+def _hardest(planes: Plane, axis: int) -> Plane:
+    return reduce(np.maximum, (fine_detail(plane, axis) for plane in planes))
+
+
+def _marks(hard: Mask, faint: Mask) -> Mask:
+    return ndimage.maximum_filter(ndimage.maximum_filter(hard, 9) & faint, 11)
 
 
 def _frame(lines: Plane, middle: slice) -> Mask:
@@ -52,13 +62,15 @@ def clear_part(marks: Mask) -> Region:
 
 def is_drawing(picture: Tensor) -> bool:
     """A screenshot or a drawing has exactly flat spots nearly everywhere, which noise forbids, and hard steps."""
-    grey = picture.mean(0).float().cpu().numpy()
+    grey = grey_of(picture)
     if min(grey.shape) <= 16:
         return False
-    down, across = np.diff(grey, axis=0), np.diff(grey, axis=1)
-    flat = (down[:, 1:] == 0) & (down[:, :-1] == 0) & (across[1:] == 0)
+    corners = grey[1:, 1:], grey[1:, :-1], grey[:-1, 1:], grey[:-1, :-1]
+    flat = in_strips(lambda a, b, c, d: (a == b) & (a == c) & (a == d), *corners)
     if (cell_means(flat, 16) >= 0.2).mean() < 0.9:
         return False
-    return all(
-        (fine_detail(grey, axis) ** 2).sum() >= 0.012 * (steps**2).sum() for axis, steps in enumerate((down, across))
-    )
+
+    def excess(part: Plane, axis: int) -> Plane:
+        return fine_detail(part, axis) ** 2 - 0.012 * np.diff(part, axis=axis, append=part.take([-1], axis)) ** 2
+
+    return all(in_strips(partial(excess, axis=axis), grey, reach=2).sum() >= 0 for axis in (0, 1))

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from scipy import fft, ndimage
 from torch import Tensor
 
+from bpp._storage import in_strips, strips
+
 Array = NDArray[np.float64]
 Plane = NDArray[np.float32]
 Mask = NDArray[np.bool_]
@@ -44,7 +46,8 @@ def patch_spectra(picture: Tensor, side: int, usable: Mask | None = None) -> Arr
     """
     patches, weights = luminance(sample_patches(picture, side, most=1000, stride=side // 2)), taper(side)
     if usable is not None:
-        spoilt = (sample_patches(torch.from_numpy(~usable[None]), side, 1000, side // 2) * weights).sum(axis=(1, 2, 3))
+        lacking = 1 - sample_patches(torch.from_numpy(usable[None]), side, 1000, side // 2)
+        spoilt = (lacking * weights).sum(axis=(1, 2, 3))
         patches = patches[spoilt <= np.quantile(spoilt, 0.25)]
     patches -= (patches * weights).sum(axis=(1, 2), keepdims=True) / weights.sum()
     return np.abs(np.fft.rfft2(patches * weights)) ** 2 / (weights**2).sum()
@@ -61,8 +64,20 @@ def transfer(kernel: NDArray[Any], shape: tuple[int, ...]) -> NDArray[np.complex
 def cell_means(plane: NDArray[Any], side: int) -> Plane:
     """Over whole squares."""
     rows, columns = (length // side for length in plane.shape)
-    strips = plane[: rows * side, : columns * side].reshape(rows, side, -1).mean(axis=1, dtype=np.float32)
-    return strips.reshape(rows, columns, side).mean(axis=2)
+    cells = plane[: rows * side, : columns * side].reshape(rows, side, columns * side)
+    lines = (cells[part].mean(axis=1, dtype=np.float32) for part in strips(cells.shape, 0))
+    return np.concatenate([line.reshape(len(line), columns, side).mean(axis=2) for line in lines])
+
+
+def grey_of(picture: Tensor) -> Plane:
+    return in_strips(lambda part: part.mean(0).float().cpu().numpy(), picture)
+
+
+def mirrored(plane: Plane, rows: NDArray[Any], columns: NDArray[Any]) -> Plane:
+    """Its values at places that may lie beyond its edges."""
+    lasts = (max(1, length - 1) for length in plane.shape)
+    places = (last - abs(index % (2 * last) - last) for index, last in zip((rows, columns), lasts, strict=True))
+    return plane[*(index.clip(max=length - 1) for index, length in zip(places, plane.shape, strict=True))]
 
 
 def fine_detail(values: NDArray[Any], axis: int) -> NDArray[Any]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
+from bpp._storage import in_strips, new_like, strips
 from bpp._tensors import grow
-from bpp.estimates.sampling import Array, Mask, Plane
+from bpp.estimates.sampling import Array, Mask, Plane, mirrored
 from bpp.problem.kernels import Kernel
 
 RING = 3
@@ -64,7 +66,7 @@ class Stars:
 
     def painted(self, like: Tensor, values: Array | float, beyond: int = 0) -> Tensor:
         """Each disc filled with its value, and 0 elsewhere."""
-        picture = torch.zeros_like(like)
+        picture = new_like(like)
         for (square, disc), value in zip(self.discs(like, beyond), np.broadcast_to(values, len(self)), strict=True):
             picture[square][disc] = float(value)
         return picture
@@ -95,16 +97,20 @@ def find_stars(picture: Tensor, radius: int, deviation: Callable[[Plane], Plane]
     ring: Mask = (np.hypot(down, across) >= radius) & (np.hypot(down, across) <= outer)
     sectors = (np.arctan2(down, across)[ring] / (2 * np.pi) * _SECTORS % _SECTORS).astype(int)
     shares = (sectors[:, None] == np.arange(_SECTORS)) / np.bincount(sectors)
-    found = []
-    for channel, plane in enumerate(picture.cpu().numpy()):
-        smooth, around = ndimage.gaussian_filter(plane, 1), ndimage.uniform_filter(plane, 2 * radius + 1)
-        rows, columns = np.nonzero(
-            (smooth == ndimage.maximum_filter(smooth, 5)) & (smooth - around > deviation(around))
-        )
-        padded = np.pad(plane, outer, mode="reflect")
-        levels = padded[rows[:, None] + down[ring] + outer, columns[:, None] + across[ring] + outer] @ shares
+
+    def summits(part: Plane) -> Plane:
+        """The smoothed values at them, and NaN elsewhere."""
+        smooth, around = ndimage.gaussian_filter(part, 1), ndimage.uniform_filter(part, 2 * radius + 1)
+        high = (smooth == ndimage.maximum_filter(smooth, 5)) & (smooth - around > deviation(around))
+        return np.where(high, smooth, np.nan)
+
+    found, planes = [], picture.cpu().numpy()
+    heights = [in_strips(summits, plane, reach=outer) for plane in planes]
+    for channel, strip in product(range(len(planes)), strips(planes.shape)):
+        rows, columns = (np.argwhere(~np.isnan(heights[channel][strip])) + np.array([strip.start, 0])).T
+        levels = mirrored(planes[channel], rows[:, None] + down[ring], columns[:, None] + across[ring]) @ shares
         darkest, middle = levels.min(axis=1), np.median(levels, axis=1)
-        spread, peak = deviation(middle), smooth[rows, columns] - middle
+        spread, peak = deviation(middle), heights[channel][rows, columns] - middle
         error = spread / np.sqrt(len(sectors) / _SECTORS)
         stars = (peak > _LEAST_PEAK * spread) & (middle - darkest < 3 * error + _MOST_SLOPE * peak)
         sky = np.minimum(middle, darkest + 1.4 * error)  # by that much the least of eight lies under their mean

@@ -7,6 +7,7 @@ import numpy as np
 from PIL import Image
 
 from bpp._errors import InputError, require
+from bpp._storage import strips
 from bpp.images.formats import FORMATS, WRITABLE, Carried, Format
 from bpp.images.metadata import DESCRIPTIVE_TAGS, LAYOUT_TAGS, TEXT_CHUNKS, says_srgb
 from bpp.images.picture import OVERSHOOT, Picture
@@ -19,10 +20,11 @@ def carried(picture: Picture) -> dict[Carried, int]:
     exif = Image.Exif()
     exif.load(picture.exif or b"")
     colour = {name: body for name, body in picture.chunks if name not in TEXT_CHUNKS}
+    extremes = (picture.pixels.min(), picture.pixels.max()) if picture.is_float else ()
     present = {
         Carried.ALPHA: picture.alpha is not None,
         Carried.PLANES: not picture.is_plain,
-        Carried.MISSING: picture.no_data is not None or (picture.is_float and not np.isfinite(picture.pixels).all()),
+        Carried.MISSING: picture.no_data is not None or not np.isfinite(extremes).all(),
         Carried.PROFILE: len(picture.icc_profile or b""),
         Carried.COLOUR_CODES: not says_srgb(colour),
         Carried.RESOLUTION: bool(picture.dpi),
@@ -81,8 +83,9 @@ def _exceeds(picture: Picture, white: float) -> bool:
     values = picture.plane((0,) * len(picture.planes)).marked_floats(white)
     steps = np.abs(np.diff(values[:, :: 1 + values.shape[1] // 500]))
     margin = OVERSHOOT + 3 * (np.median(steps[np.isfinite(steps)]) if np.isfinite(steps).any() else 0)
-    for beyond in (values > 1 + margin, values < -margin):
-        pairs = beyond[:, 1:] & beyond[:, :-1]
-        if (pairs[..., 1:] & pairs[..., :-1]).any():
-            return True
+    for part in (values[:, rows.start : rows.stop + 1] for rows in strips(values.shape)):
+        for beyond in (part > 1 + margin, part < -margin):
+            pairs = beyond[:, 1:] & beyond[:, :-1]
+            if (pairs[..., 1:] & pairs[..., :-1]).any():
+                return True
     return False

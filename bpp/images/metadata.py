@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import ExifTags, Image
 
+from bpp._storage import in_strips
 from bpp.images.picture import Picture
 
 ORIENTATION = ExifTags.Base.Orientation
@@ -42,7 +43,9 @@ def says_srgb(chunks: dict[bytes, bytes]) -> bool:
 def with_full_range(values: NDArray[Any], white: int) -> NDArray[Any]:
     """Unsigned integers, scaled so that `white` becomes their type's maximum."""
     top = np.iinfo(values.dtype).max
-    return values if white == top else np.rint(values * (top / white)).astype(values.dtype)
+    if white == top:
+        return values
+    return in_strips(lambda part: np.rint(part * (top / white)).astype(values.dtype), values, axis=-values.ndim)
 
 
 def valid_dpi(values: Any) -> tuple[float, float] | None:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from bpp._errors import require
+from bpp._storage import converted, in_strips, joined, new_array, strips
 
 MAX_MEGAPIXELS = 400.0
 """Larger pictures are refused from their header, unless the user raises the limit."""
@@ -102,7 +103,9 @@ class Picture:
 
     def array(self) -> NDArray[Any]:
         """…×H×W×S, with alpha as the last sample."""
-        return self.pixels if self.alpha is None else np.concatenate([self.pixels, self.alpha[..., None]], axis=-1)
+        if self.alpha is None:
+            return self.pixels
+        return in_strips(lambda *parts: np.concatenate(parts, axis=-1), self.pixels, self.alpha[..., None], axis=-3)
 
     def squeezed(self) -> NDArray[Any]:
         """The `array` of a single plane, as H×W if there is one sample."""
@@ -116,18 +119,18 @@ class Picture:
 
     def floats(self, data_range: float, dtype: Any = np.float32) -> NDArray[Any]:
         """A plane as C×H×W, with white at 1."""
-        values = np.array(self.pixels.transpose(2, 0, 1), dtype=dtype, order="C")
-        values /= data_range
-        return values
+        pixels = self.pixels.transpose(2, 0, 1)
+        return np.divide(pixels, data_range, dtype=dtype, out=new_array(pixels.shape, dtype))
 
     def marked_floats(self, data_range: float) -> NDArray[Any]:
         """`floats` that lose no precision, with NaN where there are no data or the pixel is transparent."""
         with np.errstate(over="ignore"):  # the no-data value is often the type's least
             values = self.floats(data_range, np.result_type(self.pixels.dtype, np.float32))
-        if self.is_float or self.no_data is not None:
-            values[self._lacks(self.pixels).transpose(2, 0, 1)] = np.nan
-        if self.alpha is not None and self.alpha_hides:
-            values[:, self.alpha == 0] = np.nan
+        for rows in strips(values.shape):
+            if self.is_float or self.no_data is not None:
+                values[:, rows][self._lacks(self.pixels[rows]).transpose(2, 0, 1)] = np.nan
+            if self.alpha is not None and self.alpha_hides:
+                values[:, rows][:, self.alpha[rows] == 0] = np.nan
         return values
 
     def reference_floats(self, scored: "Picture", data_range: float) -> NDArray[np.float32]:
@@ -144,26 +147,28 @@ class Picture:
 
         Where `values` is NaN, the pixel stays what it was, as far as `dtype` can say that.
         """
-        pixels = _from_floats(values.transpose(1, 2, 0), data_range, dtype)
-        height, width = pixels.shape[:2]
-        no_data = self.no_data if pixels.dtype == self.pixels.dtype else None
-        if no_data is not None and not self.is_float:  # a real value must not pass for a missing one
-            pixels[pixels == no_data] = no_data + (1 if no_data < np.iinfo(pixels.dtype).max else -1)
-        if np.isnan(values.sum()):
-            bands, rows, columns = np.nonzero(np.isnan(values))
-            old = self.pixels[rows * len(self.pixels) // height, columns * self.pixels.shape[1] // width, bands]
-            if pixels.dtype != old.dtype:
-                shares = np.where(self._lacks(old), np.nan, old) / (1.0 if self.is_float else self.data_range())
-                old = _from_floats(shares, data_range, dtype)
-            pixels[rows, columns, bands] = old
-        alpha = self.alpha
-        if alpha is not None:
-            opacity = alpha.astype(np.float32) / (1.0 if self.is_float else np.iinfo(alpha.dtype).max)
-            opacity = np.asarray(Image.fromarray(opacity).resize((width, height), Image.Resampling.BILINEAR))
-            alpha = _from_floats(opacity, 1.0 if pixels.dtype.kind == "f" else np.iinfo(dtype).max, dtype)
+        values, dtype = values.transpose(1, 2, 0), np.dtype(dtype)
+        height, width = values.shape[:2]
+        no_data = self.no_data if dtype == self.pixels.dtype else None
+
+        def pixels(strip: slice) -> NDArray[Any]:
+            part = _from_floats(values[strip], data_range, dtype)
+            if no_data is not None and not self.is_float:  # a real value must not pass for a missing one
+                part[part == no_data] = no_data + (1 if no_data < np.iinfo(dtype).max else -1)
+            if np.isnan(values[strip].sum()):
+                rows, columns, bands = np.nonzero(np.isnan(values[strip]))
+                old_rows = (strip.start + rows) * len(self.pixels) // height
+                old = self.pixels[old_rows, columns * self.pixels.shape[1] // width, bands]
+                if dtype != old.dtype:
+                    shares = np.where(self._lacks(old), np.nan, old) / (1.0 if self.is_float else self.data_range())
+                    old = _from_floats(shares, data_range, dtype)
+                part[rows, columns, bands] = old
+            return part
+
+        alpha = None if self.alpha is None else _resized_alpha(self.alpha, height, width, dtype)
         zoom = width / self.pixels.shape[1]
         dpi = self.dpi and (self.dpi[0] * zoom, self.dpi[1] * zoom)
-        return replace(self, pixels=pixels, alpha=alpha, dpi=dpi, no_data=no_data)
+        return replace(self, pixels=joined(pixels, values.shape, -3), alpha=alpha, dpi=dpi, no_data=no_data)
 
     def cut_off(self, values: NDArray[Any], white: float, dtype: Any) -> int:
         """How many of the `values` `with_floats` would cut off.
@@ -175,9 +180,9 @@ class Picture:
         least, most, pixels = np.iinfo(dtype).min, np.iinfo(dtype).max, self.pixels
         margin = OVERSHOOT * min(white, most)
         clipped = not self.is_float and pixels.max() == np.iinfo(pixels.dtype).max
-        over = 0 if clipped else np.count_nonzero(values > (most + margin) / white)
-        under = np.count_nonzero(values < (least - margin) / white) if (pixels < 0).any() else 0
-        return int(over + under)
+        top = np.inf if clipped else (most + margin) / white
+        bottom = (least - margin) / white if np.fmin.reduce(pixels, axis=None) < 0 else -np.inf
+        return int(np.count_nonzero(in_strips(lambda part: (part > top) | (part < bottom), values)))
 
     def unmultiplied(self) -> "Picture":
         """For a file whose colours are stored times their alpha."""
@@ -185,8 +190,12 @@ class Picture:
             return self
         dtype = self.pixels.dtype
         white = 1.0 if self.is_float else np.iinfo(dtype).max
-        pixels = self.pixels / np.maximum(self.alpha / np.float32(white), 1e-6)[..., None]
-        return replace(self, pixels=(pixels if self.is_float else np.rint(pixels).clip(0, white)).astype(dtype))
+
+        def divided(pixels: NDArray[Any], alpha: NDArray[Any]) -> NDArray[Any]:
+            pixels = pixels / np.maximum(alpha / np.float32(white), 1e-6)
+            return (pixels if self.is_float else np.rint(pixels).clip(0, white)).astype(dtype)
+
+        return replace(self, pixels=in_strips(divided, self.pixels, self.alpha[..., None], axis=-3))
 
     def with_axes(self, axes: str) -> "Picture":
         """The same values, with the user's names for their axes."""
@@ -211,15 +220,15 @@ def from_array(array: NDArray[Any], axes: str | None = None, alpha: bool = True,
     require(array.dtype.kind in "buif", f"its values are of type {array.dtype}, not real numbers")
     remarks: tuple[str, ...] = ()
     if array.dtype.kind == "b":
-        array = array.astype(np.uint8) * 255
+        array = np.multiply(array, np.uint8(255), out=new_array(array.shape, np.uint8))
     elif not exact and (array.dtype.kind == "f" or array.dtype.itemsize > 2):
         low, high = (float(extreme.reduce(array, axis=None)) for extreme in (np.fmin, np.fmax))
         faint = array.dtype.itemsize > 4 and 0 < high - low < 1e-3 * abs(high)
         dtype = np.dtype(np.float64 if faint else np.float32)
         if not np.can_cast(array.dtype, dtype):
             remarks = (f"its {array.dtype.name} values are restored as {dtype}, on the same scale",)
-        array = array.astype(dtype, copy=False)
-    array = array.astype(array.dtype.newbyteorder("="), copy=False).transpose(_order(axes))
+        array = array if array.dtype == dtype else converted(array, dtype)
+    array = (array if array.dtype.isnative else converted(array, array.dtype.newbyteorder("="))).transpose(_order(axes))
     array = array if "S" in axes else array[..., None]
     if alpha and array.shape[-1] in (2, 4):
         return Picture(array[..., :-1], array[..., -1], axes=axes, remarks=remarks)
@@ -235,6 +244,20 @@ def guess_axes(shape: tuple[int, ...]) -> str:
 
 def _order(axes: str) -> list[int]:
     return sorted(range(len(axes)), key=lambda place: "YXS".find(axes[place]))
+
+
+def _resized_alpha(alpha: NDArray[Any], height: int, width: int, dtype: np.dtype[Any]) -> NDArray[Any]:
+    old, new = (1.0 if kind.kind == "f" else np.iinfo(kind).max for kind in (alpha.dtype, dtype))
+    ratio = len(alpha) / height
+
+    def strip(rows: slice) -> NDArray[Any]:
+        first = max(0, math.floor((rows.start - 1) * ratio) - 1)
+        opacity = Image.fromarray(alpha[first : math.ceil((rows.stop + 1) * ratio) + 1].astype(np.float32) / old)
+        box = 0, rows.start * ratio - first, opacity.width, min(rows.stop * ratio - first, opacity.height)
+        opacity = opacity.resize((width, rows.stop - rows.start), Image.Resampling.BILINEAR, box)
+        return _from_floats(np.asarray(opacity), new, dtype)
+
+    return joined(strip, (height, width))
 
 
 def _from_floats(values: NDArray[Any], data_range: float, dtype: Any) -> NDArray[Any]:

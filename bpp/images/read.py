@@ -45,6 +45,13 @@ def read_shape(path: Path, max_megapixels: float = MAX_MEGAPIXELS) -> tuple[int,
         return (3 if bands in (3, 4) else 1), height, width
 
 
+def read_cost(path: Path) -> tuple[int, int]:
+    """The count of values in all planes, and about the bytes that its decoder takes beside them."""
+    with _reading(path) as codec:
+        count = math.prod(codec.shape(path))
+        return count, 3 * count * recognise(path).decoded_whole
+
+
 @contextmanager
 def _reading(path: Path) -> Iterator[Codec]:
     """Yield the codec of a file, and turn whatever a decoder raises into an `InputError`."""

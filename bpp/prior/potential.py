@@ -8,6 +8,7 @@ import math
 import torch
 from torch import Tensor
 
+from bpp._storage import copied, new_like
 from bpp._tensors import Filling, Region, all_of, dot, grow, whole
 from bpp.prior.architecture import GRID, Architecture
 from bpp.prior.network import FrozenNetwork
@@ -59,7 +60,7 @@ class Potential:
 
     def denoise(self, x: Tensor, blocks: list[Region], fill: Filling = all_of) -> Tensor:
         """D_σ(x) = x − ∇g(x), as a new tensor."""
-        result = torch.empty_like(x)
+        result = new_like(x)
         for block in fill(result, blocks):
             outer, inner = grow(block, self.halo, x.shape)
             result[:, *block] = x[:, *block] - self.forward(x, outer, graph=True).gradient()[:, *inner]
@@ -67,7 +68,7 @@ class Potential:
 
     def denoise_both_ways(self, x: Tensor, blocks: list[Region], fill: Filling = all_of) -> Tensor:
         """The mean of `denoise` and its transpose's. The network is not symmetric, so part of its error cancels."""
-        turned = self.denoise(x.mT.contiguous(), [(columns, rows) for rows, columns in blocks], fill)
+        turned = self.denoise(copied(x.mT), [(columns, rows) for rows, columns in blocks], fill)
         return self.denoise(x, blocks, fill).lerp_(turned.mT, 0.5)
 
     def forward(self, x: Tensor, region: Region, graph: bool) -> _Pass:

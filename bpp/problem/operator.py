@@ -10,6 +10,7 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
+from bpp._storage import new_like
 from bpp._tensors import Region, tiles
 from bpp.problem.kernels import Kernel
 
@@ -100,14 +101,14 @@ class Operator:
         return Window(self, spans, self._filters[key])
 
     def __call__(self, x: Tensor) -> Tensor:
-        result = x.new_zeros(len(x), self.axes[0].measured, self.axes[1].measured)
+        result = new_like(x, (len(x), self.axes[0].measured, self.axes[1].measured))
         for tile in tiles(x.shape):
             window = self.window(tile, x)
             window.add_to(result, window.apply(x[:, *tile]))
         return result
 
     def adjoint(self, y: Tensor) -> Tensor:
-        result = y.new_empty(len(y), *self.canvas)
+        result = new_like(y, (len(y), *self.canvas))
         for tile in tiles(result.shape):
             window = self.window(tile, y)
             result[:, *tile] = window.adjoint(window.take(y))

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bpp._storage import in_strips, joined
 from bpp._tensors import Filling, all_of, size
 from bpp.problem.data import DataTerm
 from bpp.problem.noise.gaussian import Gaussian
@@ -30,7 +31,9 @@ class Problem:
         sides = None
         if self.clipped:
             black, white = self.limits
-            sides = (self.measured >= white).to(torch.int8).sub_((self.measured <= black).to(torch.int8))
+            sides = in_strips(
+                lambda part: (part >= white).to(torch.int8) - (part <= black).to(torch.int8), self.measured
+            )
         return DataTerm(self.operator, self.measured, self.noise, sides, self.floor)
 
     def start(self, rho: float, variation: float = 1.0, fill: Filling = all_of) -> Tensor:
@@ -60,9 +63,12 @@ def without_outliers(measured: Tensor, model: type[Noise]) -> Tensor:
 
 def degrade(clean: Tensor, operator: Operator, noise: Noise, seed: int) -> Tensor:
     """Simulate measurements, with the same noise on any device. Beyond an open border the scene is mirrored."""
-    scene = clean
-    for dim, axis in enumerate(operator.axes, start=1):
-        index = np.pad(np.arange(clean.shape[dim]), (axis.frame.start, axis.canvas - axis.frame.stop), mode="symmetric")
-        scene = scene.index_select(dim, torch.from_numpy(index).to(clean.device))
+    margins = ((axis.frame.start, axis.canvas - axis.frame.stop) for axis in operator.axes)
+    rows, columns = (
+        torch.from_numpy(np.pad(np.arange(side), margin, mode="symmetric")).to(clean.device)
+        for side, margin in zip(clean.shape[1:], margins, strict=True)
+    )
+    shape = len(clean), len(rows), len(columns)
+    scene = joined(lambda strip: clean.index_select(1, rows[strip]).index_select(2, columns), shape)
     measured = noise.simulate(operator(scene).cpu(), torch.Generator().manual_seed(seed)).to(clean.device)
     return measured if operator.seen is None else measured.mul_(operator.seen)

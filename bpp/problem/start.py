@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from bpp._storage import in_strips, joined, new_like
 from bpp._tensors import Filling, all_of, dot, grow, tiles
 from bpp.problem.conjugate import ConjugateDirections
 from bpp.problem.data import DataTerm, LocalSquares
@@ -26,31 +27,49 @@ _EDGE = 0.02
 
 def interpolate(operator: Operator, measured: Tensor) -> Tensor:
     """A new canvas: holes filled, enlarged bicubically about the kernel's centre of mass, edges repeated."""
-    x = measured if operator.seen is None else fill_holes(measured, operator.seen)
-    for dim, axis in enumerate(operator.axes, start=1):
-        profile = (
-            np.abs(operator.kernel).sum(axis=2 - dim) if operator.scale == 1 else operator.kernel.sum(axis=2 - dim)
-        )
-        centre = axis.anchor - float(np.arange(axis.taps) @ profile / profile.sum())
-        position = (np.arange(axis.canvas) - (round(centre) if axis.scale == 1 else centre)) / axis.scale
-        source, x = x, x.new_empty(0)
-        for tap in (0,) if axis.scale == 1 else (-1, 0, 1, 2):
-            index = np.floor(position).astype(np.int64) + tap
-            weight = torch.from_numpy(cubic(position - index)).to(source).view(-1, *[1] * (2 - dim))
-            index = index % axis.measured if axis.circular else index.clip(0, axis.measured - 1)
-            part = source.index_select(dim, torch.from_numpy(index).to(source.device)).mul_(weight)
-            x = x.add_(part) if x.numel() else part
-    return x
+    filled = measured if operator.seen is None else fill_holes(measured, operator.seen)
+
+    def strip(rows: slice) -> Tensor:
+        x = filled
+        for dim, (axis, wanted) in enumerate(zip(operator.axes, (rows, slice(None)), strict=True), start=1):
+            profile = (np.abs(operator.kernel) if operator.scale == 1 else operator.kernel).sum(axis=2 - dim)
+            centre = axis.anchor - float(np.arange(axis.taps) @ profile / profile.sum())
+            position = (np.arange(axis.canvas)[wanted] - (round(centre) if axis.scale == 1 else centre)) / axis.scale
+            source, x = x, x.new_empty(0)
+            for tap in (0,) if axis.scale == 1 else (-1, 0, 1, 2):
+                index = np.floor(position).astype(np.int64) + tap
+                weight = torch.from_numpy(cubic(position - index)).to(source).view(-1, *[1] * (2 - dim))
+                index = index % axis.measured if axis.circular else index.clip(0, axis.measured - 1)
+                part = source.index_select(dim, torch.from_numpy(index).to(source.device)).mul_(weight)
+                x = x.add_(part) if x.numel() else part
+        return x
+
+    return joined(strip, (len(filled), *operator.canvas))
 
 
 def fill_holes(picture: Tensor, seen: Tensor) -> Tensor:
     """Fill what was not seen with the local mean of what was, from coarse to fine."""
-    if seen.all() or max(picture.shape[1:]) == 1:
-        return picture * seen
-    weight = F.avg_pool2d(seen.to(picture.dtype), 2, ceil_mode=True)
-    coarse = F.avg_pool2d(picture * seen, 2, ceil_mode=True) / weight.clamp(min=1e-6)
-    coarse = fill_holes(coarse, weight > 0)
-    return torch.where(seen, picture, F.interpolate(coarse[None], picture.shape[1:], mode="bilinear")[0])
+    channels, height, width = picture.shape
+    if seen.all() or height == width == 1:
+        return in_strips(lambda part, known: part.where(known, 0), picture, seen)
+
+    def halved(values: Tensor, rows: slice) -> Tensor:
+        fine = slice(2 * rows.start, 2 * rows.stop)
+        return F.avg_pool2d(values[:, fine].to(picture.dtype).where(seen[:, fine], 0), 2, ceil_mode=True)
+
+    shape = channels, (height + 1) // 2, width
+    coarse = joined(lambda rows: halved(picture, rows) / halved(seen, rows).clamp(min=1e-6), shape)
+    coarse = fill_holes(coarse, joined(lambda rows: halved(seen, rows) > 0, shape))
+
+    def strip(rows: slice) -> Tensor:
+        position = ((np.arange(height)[rows] + 0.5) * shape[1] / height - 0.5).clip(0, shape[1] - 1)
+        indices = (torch.from_numpy(end(position)).long().to(coarse.device) for end in (np.floor, np.ceil))
+        above, below = (coarse.index_select(1, index) for index in indices)
+        lines = above.lerp_(below, torch.from_numpy(position[:, None] % 1).to(coarse))
+        guess = F.interpolate(lines[None], (len(position), width), mode="bilinear")[0]
+        return torch.where(seen[:, rows], picture[:, rows], guess)
+
+    return joined(strip, picture.shape)
 
 
 def data_prox(data: DataTerm, x: Tensor, steplength: float, tau: float = START_TAU, fill: Filling = all_of) -> Tensor:
@@ -107,7 +126,7 @@ def _differences_adjoint(down: Tensor, right: Tensor) -> Tensor:
 def _in_tiles(data: DataTerm, x: Tensor, solve: Callable[[LocalSquares, Tensor], Tensor], fill: Filling) -> Tensor:
     """A large picture is solved in overlapping tiles, which leave no seams."""
     data.start(x, [])
-    result = torch.empty_like(x)
+    result = new_like(x)
     for tile in fill(result, tiles(x.shape)):
         outer, inner = grow(tile, _OVERLAP + max(data.operator.kernel.shape), x.shape)
         result[:, *tile] = solve(data.squares_at(x, outer), x[:, *outer])[:, *inner]
@@ -116,7 +135,7 @@ def _in_tiles(data: DataTerm, x: Tensor, solve: Callable[[LocalSquares, Tensor],
 
 def median_filtered(picture: Tensor) -> Tensor:
     """The 3×3 median, which removes outliers."""
-    result = torch.empty_like(picture)
+    result = new_like(picture)
     for tile in tiles(picture.shape):
         outer, inner = grow(tile, 1, picture.shape)
         around = F.pad(picture[:, *outer], (1, 1, 1, 1), mode="replicate").unfold(1, 3, 1).unfold(2, 3, 1)

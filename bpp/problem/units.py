@@ -1,10 +1,12 @@
 """Between a picture's own scale, which has white at 1, and the scale that the network works on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from bpp._storage import in_strips
 from bpp.problem.noise.poisson import Counts
 
 _DARK = 1.5**0.5
@@ -31,6 +33,19 @@ class Units:
         return (self.black, self.span, self.stabilised) == (0, 1, False)
 
     def inward(self, values: Tensor) -> Tensor:
+        return values if self.is_identity and values.dtype == torch.float32 else _each(self._inward, values)
+
+    def outward(self, values: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
+        """Of an estimate: the transform's inverse is Mäkitalo and Foi's (2013), which is unbiased for a mean."""
+        return (
+            values if self.is_identity and values.dtype == dtype else _each(lambda x: self._outward(x, dtype), values)
+        )
+
+    def of(self, value: float) -> float:
+        """`inward` for one number."""
+        return self._inward(torch.tensor(value, dtype=torch.float64)).item()
+
+    def _inward(self, values: Tensor) -> Tensor:
         if self.is_identity:
             return values.float()
         exact = values.cpu().to(torch.float64, copy=True)
@@ -38,8 +53,7 @@ class Units:
             exact = exact.sub_(self.counts.zero).div_(self.counts.gain).add_(3 / 8).clamp_(min=0).sqrt_().mul_(2)
         return exact.sub_(self.black).div_(self.span).float().to(values.device)
 
-    def outward(self, values: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
-        """Of an estimate: the transform's inverse is Mäkitalo and Foi's (2013), which is unbiased for a mean."""
+    def _outward(self, values: Tensor, dtype: torch.dtype) -> Tensor:
         if self.is_identity:
             return values.to(dtype)
         exact = values.cpu().to(torch.float64, copy=True).mul_(self.span).add_(self.black)
@@ -49,6 +63,6 @@ class Units:
             exact = photons.mul_(self.counts.gain).add_(self.counts.zero)
         return exact.to(dtype) if dtype == torch.float64 else exact.to(dtype).to(values.device)
 
-    def of(self, value: float) -> float:
-        """`inward` for one number."""
-        return self.inward(torch.tensor(value, dtype=torch.float64)).item()
+
+def _each(convert: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
+    return in_strips(convert, values) if values.ndim > 1 else convert(values)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from bpp._errors import require
+from bpp._storage import in_strips, thinned
 from bpp.estimates.extent import occupied
 from bpp.estimates.photons import Photons
 from bpp.estimates.sampling import Array
@@ -55,7 +56,10 @@ def calibrate(picture: Tensor, settings: Settings, white: float, rescale: bool, 
         span = max(high - low, deviation / _STRONGEST_NOISE)
         return Units(low, span, counts, deviation / span)
     if integer and white == 255:
-        fills = picture.nan_to_num(low).max().item() - low >= _LEAST_SPAN_OF_8_BITS
+        fills = (
+            in_strips(lambda part: part.nan_to_num(low).amax(2, True), picture).max().item() - low
+            >= _LEAST_SPAN_OF_8_BITS
+        )
     else:
         inside = low >= -_MOST_OVERSHOOT and high <= 1 + _MOST_OVERSHOOT
         fills = (integer or white == 1) and inside and high - low >= _LEAST_SPAN
@@ -68,13 +72,14 @@ def _between_stars(picture: Tensor, settings: Settings, span: float) -> tuple[Ar
     """The values there, with their black and white, if stars take up most of the `span`."""
     if settings.nonnegative is False or settings.method in BASELINES or not spreads_light(settings.blur.kernel):
         return None
-    filled = picture.float().nan_to_num(*[picture.nanmedian().item()] * 3)
+    median = thinned(picture).nanmedian().item()
+    filled = in_strips(lambda part: part.float().nan_to_num(median, median, median), picture)
     if not has_dark_sky(filled):
         return None
-    noise = max(filled.diff().abs().nanmedian().item(), _FAINTEST * (filled.max() - filled.min()).item())
+    noise = max(thinned(filled).diff().abs().nanmedian().item(), _FAINTEST * (filled.max() - filled.min()).item())
     radius = 8 if settings.estimates_blur else star_radius(settings.blur.kernel, settings.factor)
     stars = find_stars(filled, radius, lambda brightness: np.full_like(brightness, noise))
-    values = _sample(picture.masked_fill(stars.painted(picture, 1.0) > 0, torch.nan))
+    values = _sample(in_strips(lambda part, lit: part.where(lit == 0, torch.nan), picture, stars.painted(picture, 1.0)))
     if not (stars and len(values)):
         return None
     low, high = occupied(values)

@@ -51,14 +51,12 @@ class Engine:
             self._loaded[channels, device] = network, plain
         return self._loaded[channels, device]
 
-    def require_memory(self, shape: Sequence[int]) -> int:
-        """Refuse a picture of this C×H×W shape if the host cannot hold its state. Returns the state's size."""
+    def state_bytes(self, shape: Sequence[int]) -> int:
+        """For a picture of this C×H×W shape."""
         settings = self.settings
         values = shape[0] * shape[1] * shape[2] * (1 if settings.simulate else settings.factor**2)
         method = settings.method or (None if settings.noise_model.has_prox else "gd-bb")
-        state = memory.state_bytes(values, method, settings.simulate)
-        memory.require_host_memory(state)
-        return state
+        return memory.state_bytes(values, method, settings.simulate)
 
     def restore(
         self,
@@ -71,7 +69,7 @@ class Engine:
         settings, shape = settings or self.settings, tuple(request.picture.shape)
         require(not settings.channel_settings, "a kernel for each channel needs bpp.restore or the command line")
         require(len(shape) == 3 and shape[0] in (1, 3) and min(shape), f"a picture must be 1×H×W or 3×H×W, not {shape}")
-        state = self.require_memory(shape)
+        memory.require_state(state := self.state_bytes(shape))
         network, plain = self.networks(shape[0], device)
         budget = min(request.team.gather(int(settings.max_memory or memory.default_budget(device))))
         home = memory.state_device(device, state, budget)

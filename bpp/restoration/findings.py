@@ -10,6 +10,7 @@ from scipy import ndimage
 from torch import Tensor
 
 from bpp._errors import require
+from bpp._storage import in_strips
 from bpp.estimates.blur import NO_BLUR
 from bpp.estimates.camera import camera_noise, white_equivalent
 from bpp.estimates.choice import Candidates
@@ -111,7 +112,7 @@ class _Inquiry:
         self.remarks = [_PHOTONS] if units.counts and settings.noise == "auto" else []
         self.warnings: list[str] = []
         if observation.hot is not None:
-            count = int(observation.hot.any(0).sum())
+            count = int(in_strips(lambda hot: hot.any(0), observation.hot).count_nonzero())
             self._warn(f"{count} hot or dead pixels were treated as missing; --noise gaussian keeps them")
 
     def blur(self) -> Blur:
@@ -125,8 +126,10 @@ class _Inquiry:
             return Blur.named(NO_BLUR)
         blur, marks, inside = Blur.named(NO_BLUR), self._marks, self._picture
         if even.missing is not None:  # small holes are interpolated well enough
-            marks = ndimage.binary_opening(even.missing.any(0).cpu().numpy(), np.ones((3, 3)))
-            inside = picture[:, *(ndimage.find_objects(np.uint8(~marks)) or [np.s_[:0, :0]])[0]]
+            holes = in_strips(lambda missing: missing.any(0).cpu().numpy(), even.missing)
+            marks = in_strips(lambda part: ndimage.binary_opening(part, np.ones((3, 3))), holes, reach=2)
+            (box,) = ndimage.find_objects(in_strips(np.logical_not, marks).view(np.uint8)) or [np.s_[:0, :0]]
+            inside = picture[:, *box]
         if spectrum_side(inside):
             level = even.units.level or (self._white_level(None) if self.given_level is None else self.given_level)
             candidates = Candidates(without_outliers(picture, self._settings.noise_model), marks, level, self._lossy)
@@ -169,7 +172,7 @@ class _Inquiry:
         lit = lamps(self._observation.measured, blur.kernel) if clipped else None
         if not (masks := [mask for mask in (self._marks, lit) if mask is not None]):
             return None
-        mask = np.any(masks, axis=0)
+        mask = in_strips(lambda *parts: np.any(parts, axis=0), *masks)
         self._warn(f"{mask.mean():.2%} of it {_TOO_SHARP}")
         return torch.from_numpy(mask[None]).to(self._picture.device)
 

@@ -4,7 +4,8 @@ import math
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 import psutil
@@ -15,10 +16,28 @@ from bpp._tensors import grow, partition, size
 from bpp.prior.architecture import GRID
 
 _DEFAULT_HOST_BUDGET = 1_000_000_000
+_room: ContextVar[int | None] = ContextVar("room", default=None)
+
+
+@contextmanager
+def limited_to(room: int) -> Iterator[None]:
+    """The caller has seen to the state, and leaves these bytes of the host for the network."""
+    token = _room.set(room)
+    try:
+        yield
+    finally:
+        _room.reset(token)
+
+
+def require_state(needed: int) -> None:
+    if _room.get() is None:
+        require_host_memory(needed)
 
 
 def host_available() -> int:
     """The bytes that this process may still take: its share of the machine or container, within its own limit."""
+    if (room := _room.get()) is not None:
+        return room
     available = psutil.virtual_memory().available
     for limit in cgroup_limits():
         available = min(available, limit - psutil.Process().memory_info().rss)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from bpp._errors import require
+from bpp._storage import in_strips, strips
 from bpp._team import Team
 from bpp._tensors import Region
 from bpp.estimates.hot_pixels import mend_hot_pixels
@@ -59,7 +60,8 @@ class Request:
         if settings.mask is not None:
             shape = picture.shape if settings.simulate else self.picture.shape
             seen = _seen(settings.mask, shape, picture.device)[0]
-            picture = picture.where(seen.repeat(1, picture.shape[1] // shape[1], 1), torch.nan)
+            seen = seen if picture.shape[1] == shape[1] else seen.repeat(1, picture.shape[1] // shape[1], 1)
+            picture = in_strips(lambda part, known: part.where(known, torch.nan), picture, seen)
         white, lossy = self.data_range or 1.0, bool(self.compression_noise)
         return calibrate(picture, settings, white, self.rescale, self.integer, lossy)
 
@@ -119,9 +121,9 @@ def observe(request: Request, settings: Settings, device: torch.device) -> Obser
     units = request.units or request.calibrated(settings, picture)
     measured, missing, hot = units.inward(picture).to(device), None, None
     if not math.isfinite(measured.sum().item()):
-        missing = ~measured.isfinite()
-        measured = fill_holes(measured.nan_to_num(0, 0, 0), ~missing)
-        seen = ~missing if seen is None else seen & ~missing
+        known = in_strips(torch.isfinite, measured)
+        measured, missing = fill_holes(measured, known), in_strips(torch.logical_not, known)
+        seen = known if seen is None else in_strips(torch.logical_and, seen, known)
     # A reduced picture has real detail of one pixel, and a few photons make lone peaks.
     if settings.screens and settings.task in ("deblur", "denoise") and not units.counts:
         measured, hot = mend_hot_pixels(measured)
@@ -144,22 +146,22 @@ def observe(request: Request, settings: Settings, device: torch.device) -> Obser
 
 
 def _simulated(clean: Tensor, settings: Settings, level: float, seen: Tensor | None, white: float) -> Tensor:
-    scale, missing = settings.factor, ~clean.isfinite()
+    scale, known = settings.factor, in_strips(torch.isfinite, clean)
     noise = Poisson(level, simulated_counts(settings, white)) if settings.noise == "poisson" else None
     shape = tuple(side // scale for side in clean.shape[1:])
     operator = Operator(settings.blur.kernel, shape, scale, settings.boundary == "circular", seen)
-    scene = fill_holes(clean.nan_to_num(0, 0, 0), ~missing) if missing.any() else clean
+    scene = clean if known.all() else fill_holes(clean, known)
     measured = degrade(scene, operator, noise or settings.noise_model(level), settings.seed)
-    return measured.masked_fill_(missing[:, ::scale, ::scale], torch.nan)
+    return in_strips(lambda part, kept: part.where(kept, torch.nan), measured, known[:, ::scale, ::scale])
 
 
 def _limits(picture: Tensor, units: Units, white: float | None) -> tuple[float, float]:
     """A detector of fewer bits than its file saturates under the file's white. No photons is a count like any other."""
-    top = picture.new_ones(())
+    top = 1.0
     if white and not units.is_identity:
-        brightest = picture.nan_to_num(0).max()
-        top = brightest if round(brightest.item() * white) + 1 in (2**10, 2**12, 2**14) else top
-    return -math.inf if units.counts else units.of(0), units.of(top.item())
+        brightest = max(picture[:, rows].nan_to_num(0).max().item() for rows in strips(picture.shape))
+        top = brightest if round(brightest * white) + 1 in (2**10, 2**12, 2**14) else top
+    return -math.inf if units.counts else units.of(0), units.of(top)
 
 
 def _seen(mask: Any, shape: tuple[int, ...], device: torch.device) -> tuple[Tensor, str]:

@@ -2,10 +2,12 @@
 
 import math
 from dataclasses import asdict, dataclass, field, fields
+from functools import partial
 from typing import Any
 
 from torch import Tensor
 
+from bpp._storage import in_strips
 from bpp.estimates.highlights import with_whole_highlights
 from bpp.estimates.stars import Stars
 from bpp.problem.kernels import Blur
@@ -67,12 +69,13 @@ class Degradation:
         # Without a blur, an interpolated pixel misleads no other.
         for unexplained in (self.untouched, observation.hot if self.blur.kernel.size > 1 else None):
             if unexplained is not None:
-                seen = ~unexplained if seen is None else seen & ~unexplained
+                seen = in_strips(lambda out, known: ~out if known is None else known & ~out, unexplained, seen)
         operator = Operator(self.blur.kernel, observation.measured.shape, self.scale, self.circular, seen)
         # The specks ring along a shake's trail, and hardly at all under a compact blur.
         speckled = self.clipped and observation.compression_noise and self.blur.error
         measured = with_whole_highlights(observation.measured) if speckled else observation.measured
-        measured = measured.clamp(min=self.noise.lowest) if isinstance(self.noise, Poisson) else measured
+        if isinstance(self.noise, Poisson):
+            measured = in_strips(partial(Tensor.clamp, min=self.noise.lowest), measured)
         floor = None
         # Anscombe's route is all in the final denoising, which would be biased if it saw noise cut off below.
         if self.nonnegative and not self.units.stabilised:

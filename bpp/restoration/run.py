@@ -13,6 +13,7 @@ from torch import Tensor
 from bpp import _metrics
 from bpp._devices import full_precision, wait_for
 from bpp._errors import require
+from bpp._storage import in_strips, joined
 from bpp._tensors import Filling, Region, no_gradients, partition, whole
 from bpp.prior.architecture import GRID
 from bpp.prior.network import FrozenNetwork
@@ -121,17 +122,22 @@ class Run:
         """From the canvas to the result, which keeps to the constraints as the iterates do."""
         problem, degradation = self.problem, self.plan.degradation
         operator, units = problem.operator, degradation.units
-        x = x if problem.floor is None else x.maximum(problem.floor)
+        x = x if problem.floor is None else in_strips(torch.maximum, x, problem.floor)
         x = self.plan.starlight.put_back(x) if self.plan.starlight else x
         image = operator.crop(x, self._extent)
         if degradation.untouched is not None and self._extent is None:
-            image = torch.where(degradation.untouched, problem.measured, image)
+            image = in_strips(torch.where, degradation.untouched, problem.measured, image)
         image = units.outward(image, self._dtype)
-        image = image.clamp(min=degradation.darkest) if degradation.nonnegative else image
-        if self._missing is not None and self.plan.settings.task != "inpaint" and self._extent is None:
-            missing = self._missing.repeat_interleave(operator.scale, 1).repeat_interleave(operator.scale, 2)
-            image = image.masked_fill(missing.to(image.device), torch.nan)
-        return image
+        image = in_strips(lambda part: part.clamp(min=degradation.darkest), image) if degradation.nonnegative else image
+        if self._missing is None or self.plan.settings.task == "inpaint" or self._extent is not None:
+            return image
+        missing = self._missing.to(image.device)
+        rows, columns = (torch.arange(side, device=image.device) // operator.scale for side in image.shape[1:])
+
+        def marked(strip: slice) -> Tensor:
+            return image[:, strip].masked_fill(missing.index_select(1, rows[strip]).index_select(2, columns), torch.nan)
+
+        return joined(marked, image.shape)
 
     def _require_agreement(self) -> None:
         """Each process makes its own estimates, and other processors may round them otherwise."""

@@ -202,12 +202,12 @@ def _parse_halo(value: Any) -> int | str:
     return text if text == "exact" else int(text)
 
 
-def _parse_memory(value: Any) -> int:
+def parse_memory(value: Any, name: str = "max_memory") -> int:
     match = re.fullmatch(r"(\d{1,18}(?:\.\d*)?) *(?:([kmgt])(i?))?b?", str(value).strip().lower())
     if not match:
-        raise InputError(f"max_memory must be a size such as 500MB or 4GB, not {value!r}")
+        raise InputError(f"{name} must be a size such as 500MB or 4GB, not {value!r}")
     size = int(float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " "))
-    require(size >= 1e6, f"max_memory must be at least 1MB, not {value!r}; give a unit, as in 500MB")
+    require(size >= 1e6, f"{name} must be at least 1MB, not {value!r}; give a unit, as in 500MB")
     return size
 
 
@@ -245,5 +245,5 @@ _PARSERS: dict[str, Any] = {
     "sigma": lambda value: parse_fraction("sigma", value),
     "blocks": _parse_blocks,
     "halo": _parse_halo,
-    "max_memory": _parse_memory,
+    "max_memory": parse_memory,
 }

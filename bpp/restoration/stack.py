@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy import ndimage
 from torch import Tensor
 
 from bpp._errors import require
+from bpp._storage import new_array, new_like, thinned
 from bpp.images.picture import Grid, Picture
 from bpp.problem.kernels import Blur
 from bpp.problem.units import Units
@@ -88,8 +90,8 @@ class Output:
         self.cut_off += given.cut_off(floats, self._white, self.dtype)
         if self.picture is original:
             shape = (*original.planes, *plane.pixels.shape[:2])
-            pixels = np.zeros((*shape, original.pixels.shape[-1]), self.dtype)
-            alpha = None if plane.alpha is None else np.zeros(shape, self.dtype)
+            pixels = new_array((*shape, original.pixels.shape[-1]), self.dtype)
+            alpha = None if plane.alpha is None else new_array(shape, self.dtype)
             self.picture = replace(plane, pixels=pixels, alpha=alpha, axes=original.axes, grid=grid)
             self.picture = replace(self.picture, **self.earlier)
         self.picture.pixels[part.place][..., part.bands] = plane.pixels
@@ -168,8 +170,8 @@ class Stack(Observer):
         if not scores:
             return result
         places = [(part.place if scored.planes else (), part.bands) for part in self.parts]
-        image = torch.cat([torch.from_numpy(scored.plane(*place).marked_floats(white)).float() for place in places])
-        clean = torch.cat([self._clean(part) for part in self.parts])
+        planes = (torch.from_numpy(scored.plane(*place).marked_floats(white)).float() for place in places)
+        image, clean = _together(planes, len(places), 0), _together(map(self._clean, self.parts), len(places), 0)
         return result.scoring(image[: len(clean)], clean[:, : image.shape[1], : image.shape[2]])
 
     def _record(self) -> dict[str, Any]:
@@ -199,7 +201,16 @@ class Stack(Observer):
         first, *rest = (part for part in self.parts if part.channel == channel)
         count = min(len(rest), _SAMPLED_PLANES, max(1, _SAMPLED_PIXELS // math.prod(self.picture.pixels.shape[-3:-1])))
         chosen = [first, *(rest[index * len(rest) // count] for index in range(count))]
-        return torch.cat([self._request(part).picture for part in chosen], dim=1)
+        return _together((self._request(part).picture for part in chosen), len(chosen), 1)
+
+
+def _together(planes: Iterator[Tensor], count: int, dim: int) -> Tensor:
+    """As `torch.cat` would put so many of one shape."""
+    first = next(planes)
+    result = new_like(first, [length * (count if axis == dim else 1) for axis, length in enumerate(first.shape)])
+    for place, plane in zip(result.chunk(count, dim), chain([first], planes), strict=True):
+        place.copy_(plane)
+    return result
 
 
 def _channels(picture: Picture) -> int:
@@ -220,6 +231,6 @@ def _parts(picture: Picture, in_colour: bool) -> Iterator[Part]:
 
 
 def _contrast(plane: Picture) -> float:
-    values = plane.marked_floats(1.0)
+    values = thinned(plane.marked_floats(1.0))
     values = values[np.isfinite(values)]
     return float(values.std(dtype=np.float64)) if values.size else 0.0

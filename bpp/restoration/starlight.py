@@ -8,6 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from bpp._storage import copied, in_strips, new_like
 from bpp.estimates.stars import RING, Stars
 from bpp.problem.problem import Problem
 
@@ -28,8 +29,8 @@ class Starlight:
 
     def put_back(self, x: Tensor) -> Tensor:
         """A canvas with all stars, on which each core has gained the light that b − Ax holds within its radius."""
-        stars, operator, x = self._stars, self._operator, x + self._apart
-        residual, frame = self._measured - operator(x), operator.crop(x)
+        stars, operator, x = self._stars, self._operator, copied(x).add_(self._apart)
+        residual, frame = operator(x).neg_().add_(self._measured), operator.crop(x)
         if operator.seen is not None:
             residual *= operator.seen
         each = zip(stars.discs(residual), stars.discs(frame, scale=operator.scale), stars.skies, strict=True)
@@ -45,7 +46,7 @@ class Starlight:
     def _raised(self, floor: Tensor | None) -> Tensor:
         """A star only adds light, so the scene round it is no darker than its sky."""
         stars, operator = self._stars, self._operator
-        lowest = self._measured.new_full((len(self._measured), *operator.canvas), torch.inf)
+        lowest = new_like(self._measured, (len(self._measured), *operator.canvas)).fill_(torch.inf)
         frame = operator.crop(lowest)
         for (square, disc), sky in zip(stars.discs(frame, 2, operator.scale), stars.skies, strict=True):
             frame[square][disc] = frame[square][disc].clamp(max=sky)
@@ -56,16 +57,20 @@ class Starlight:
         """Their light on the canvas, by Richardson and Lucy's steps, and the measurements without it."""
         operator, measured = self._operator, self._measured
         sky, noise = (stars.painted(measured, values, RING) for values in (stars.skies, stars.deviations))
-        near = noise > 0
-        excess, noise = (measured - sky) * near, noise.where(near, 1)
-        light = operator.adjoint(excess * (excess > 3 * noise)).clamp_(min=0)
-        light *= operator.adjoint(stars.painted(measured, 1.0)) > 0.3 / operator.scale**2
+        near = in_strips(lambda part: part > 0, noise)
+        excess = in_strips(lambda part, level, kept: (part - level) * kept, measured, sky, near)
+        noise = in_strips(lambda part, kept: part.where(kept, 1), noise, near)
+        light = operator.adjoint(in_strips(lambda part, level: part * (part > 3 * level), excess, noise)).clamp_(min=0)
+        light *= operator.adjoint(stars.painted(measured, 1.0)).gt_(0.3 / operator.scale**2)
         for _ in range(_STEPS):
             seen = operator(light).clamp_(min=0)
-            weights = near / (seen + 2 * noise)
-            light *= operator.adjoint(weights * excess).clamp_(min=0)
-            light /= operator.adjoint(weights * seen).clamp_(min=1e-3)
-        seen = operator(light) * near
-        # Where a star outshines the noise, what is left of it is the fit's error, and says nothing of the sky.
-        rest = sky + (excess - seen) / (1 + (seen / noise) ** 2)
-        return light, measured.where(~near, rest.clamp_(min=measured.min()))
+            weights = in_strips(lambda kept, part, level: kept / (part + 2 * level), near, seen, noise)
+            light /= operator.adjoint(seen.mul_(weights)).clamp_(min=1e-3)
+            light *= operator.adjoint(weights.mul_(excess)).clamp_(min=0)
+        darkest = measured.amin()
+
+        def rest(measured: Tensor, near: Tensor, sky: Tensor, excess: Tensor, seen: Tensor, noise: Tensor) -> Tensor:
+            """Where a star outshines the noise, what is left of it is the fit's error, and says nothing of the sky."""
+            return measured.where(~near, (sky + (excess - seen) / (1 + (seen / noise) ** 2)).clamp_(min=darkest))
+
+        return light, in_strips(rest, measured, near, sky, excess, operator(light), noise)

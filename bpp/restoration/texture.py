@@ -1,10 +1,13 @@
 """Giving back faint texture. The prior takes it for noise, so it is left in the residual, and shows in its spectrum."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from scipy import fft, signal
 from torch import Tensor
 
+from bpp._storage import in_strips
 from bpp.estimates.sampling import patch_spectra, transfer
 from bpp.problem.problem import Problem
 
@@ -19,8 +22,8 @@ def with_faint_texture(x: Tensor, problem: Problem) -> Tensor:
     if min(problem.measured.shape[1:]) < 2 * _SIDE:
         return x
     prediction = operator(x)
-    trust = torch.as_tensor(problem.noise.weight(prediction)).sqrt()
-    residual = (problem.measured - prediction).mul_(trust)
+    trust = in_strips(lambda part: torch.as_tensor(problem.noise.weight(part)).sqrt().expand_as(part), prediction)
+    residual = prediction.neg_().add_(problem.measured).mul_(trust)
     residual = residual if operator.seen is None else residual.mul_(operator.seen)
     spectra = np.concatenate([patch_spectra(plane[None], _SIDE) for plane in residual])
     frequency = np.hypot(fft.fftfreq(_SIDE)[:, None], fft.rfftfreq(_SIDE))
@@ -31,5 +34,6 @@ def with_faint_texture(x: Tensor, problem: Problem) -> Tensor:
     shares = (1 - noise / np.maximum(power, 1e-30)).clip(0)[bands] * (frequency < _NOISE_ALONE)
     passed = fft.rfft2(fft.irfft2(abs(transfer(operator.kernel, (_SIDE * scale,) * 2)) ** 2)[::scale, ::scale]).real
     taps = fft.fftshift(fft.irfft2(shares / np.maximum(passed, _WEAKEST * passed.max())))[None, 1:, 1:]
-    filtered = torch.from_numpy(signal.oaconvolve(residual.cpu().numpy(), taps.astype(np.float32), "same")).to(x)
+    convolve = partial(signal.oaconvolve, in2=taps.astype(np.float32), mode="same")
+    filtered = torch.from_numpy(in_strips(convolve, residual.cpu().numpy(), reach=_SIDE // 2)).to(x)
     return operator.adjoint(filtered.div_(trust)).add_(x)

@@ -1,12 +1,13 @@
 """The bookkeeping that every method shares: the record of a step, the history, and when to stop."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
 
+from bpp._storage import copied, new_like
 from bpp._tensors import Region, no_gradients
 from bpp.solver.line_search import Trial
 from bpp.solver.rules import Memory
@@ -51,7 +52,7 @@ class Method(ABC):
     """An iteration over blocks. Iterating yields a `Step` after each update of `x`, until `status` is set."""
 
     def __init__(self, start: Tensor, data: Term, blocks: list[Region], max_sweeps: int) -> None:
-        self.x, self.blocks, self.max_sweeps = start.clone(), blocks, max_sweeps
+        self.x, self.blocks, self.max_sweeps = copied(start), blocks, max_sweeps
         self._data = data
         self.status: str | None = None
         self.history: list[Step] = []
@@ -60,6 +61,7 @@ class Method(ABC):
         self.pending: list[int] = []
         """The blocks that the current sweep has yet to update."""
         self._memory: list[Memory] = [{} for _ in blocks]
+        self._shelves: dict[str, tuple[Tensor, ...]] = {}
 
     def __iter__(self) -> Iterator[Step]:
         while True:
@@ -85,7 +87,7 @@ class Method(ABC):
 
     def forget(self) -> None:
         """Free the blocks' memory and the data term's prediction, once the run is over."""
-        del self._memory, self._data
+        del self._memory, self._shelves, self._data
 
     def snapshot(self) -> dict[str, Tensor]:
         """The tensors that, with `history`, let a run go on."""
@@ -94,20 +96,30 @@ class Method(ABC):
         }
         return {"x": self.x, **remembered}
 
-    def resume(self, snapshot: dict[str, Tensor], history: list[Step], pending: list[int] | None = None) -> None:
+    def resume(self, snapshot: Mapping[str, Tensor], history: list[Step], pending: list[int] | None = None) -> None:
         """By default, the blocks were updated in their order."""
         count = len(self.blocks)
         self.history, self.pending = history, pending or list(range(len(history) % count, count))
-        self.x.copy_(snapshot.pop("x"))
-        for name, value in snapshot.items():
+        self.x.copy_(snapshot["x"])
+        for name in set(snapshot) - {"x"}:
             index, key = name.split(".")
-            self._memory[int(index)][key] = value.to(self.x.device)
+            self._memory[int(index)][key] = snapshot[name].to(self.x.device)
+            self._shelve(int(index))
         self._data.start(self.x, self.blocks)
 
     def _round(self, sweep: int) -> None:
         """Update some of the pending blocks."""
         self.history.append(self._step(sweep, self.pending[0]))
-        del self.pending[0]
+        self._shelve(self.pending.pop(0))
+
+    def _shelve(self, index: int) -> None:
+        """What several blocks remember lies in one tensor of each kind, which may be on disk."""
+        memory = self._memory[index]
+        for key, value in memory.items() if len(self.blocks) > 1 else ():
+            if key not in self._shelves:
+                counts = [self.x[:, *block].numel() for block in self.blocks]
+                self._shelves[key] = new_like(self.x).flatten().split(counts)
+            memory[key] = self._shelves[key][index].view(value.shape).copy_(value)
 
     @abstractmethod
     def _step(self, sweep: int, index: int) -> Step: ...

@@ -92,6 +92,7 @@ class SharedPHILA(BlockPHILA):
         for index, step in chain(*shares.team.gather(own)):
             self.history.append(step.moved(before, self.history[-1] if self.history else before))
             self.pending.remove(index)
+            self._shelve(index)
             if step.accepted:
                 steps[index] = self._memory[index]["step"] if index in shares.own else None
         for border, part in shares.borders(steps, self.x):

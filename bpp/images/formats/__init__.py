@@ -58,6 +58,10 @@ class Format:
     """Whether a picture written into a folder stays in this format, and does not become a PNG."""
 
     @property
+    def decoded_whole(self) -> bool:
+        return self.module not in ("tiff", "npy", "fits")
+
+    @property
     def codec(self) -> Codec:
         return cast(Codec, import_module(f"{__name__}.{self.module}"))
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bpp._errors import InputError, require
+from bpp._storage import converted, in_strips, joined
 from bpp.images.picture import Grid, Header, Picture, from_array
 
 try:
@@ -36,7 +37,7 @@ def shape(path: Path) -> tuple[int, ...]:
 def read(path: Path) -> Picture:
     with fits.open(path, memmap=False) as units:
         index, *others = _pictures(units)
-        array = units[index].data
+        array = joined(lambda rows: units[index].section[..., rows, :], units[index].shape)
     with fits.open(path, memmap=False, do_not_scale_image_data=True) as units:
         header = units[index].header.copy()
         before, after = ([unit.copy() for unit in part] for part in (units[:index], units[index + 1 :]))
@@ -56,8 +57,8 @@ def write(file: BinaryIO, picture: Picture, name: str) -> None:
         array = np.moveaxis(picture.pixels, -1, -3)
         array = array[..., 0, :, :] if array.shape[-3] == 1 else array
         if picture.no_data is not None or array.dtype == np.float16:
-            array = np.where(array == picture.no_data, np.float32(np.nan), array)
-        fits.PrimaryHDU(array).writeto(file)
+            array = in_strips(lambda part: np.where(part == picture.no_data, np.float32(np.nan), part), array)
+        fits.PrimaryHDU(converted(array)).writeto(file)
         return
     before, header, after, old = picture.header.content
     header, array = header.copy(), picture.stored()
@@ -67,9 +68,8 @@ def write(file: BinaryIO, picture: Picture, name: str) -> None:
     for key, extreme in (("DATAMIN", np.fmin), ("DATAMAX", np.fmax)):
         if key in header and np.isfinite(value := extreme.reduce(array, axis=None)):
             header[key] = value.item()
-    unit = (fits.ImageHDU if before else fits.PrimaryHDU)(
-        _as_stored(array, header), header, do_not_scale_image_data=True
-    )
+    array = converted(in_strips(lambda part: _as_stored(part, header), array))
+    unit = (fits.ImageHDU if before else fits.PrimaryHDU)(array, header, do_not_scale_image_data=True)
     unit.header.update(
         {key: (header[key], header.comments[key]) for key in ("EXTEND", "BSCALE", "BZERO") if key in header}
     )

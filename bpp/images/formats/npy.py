@@ -7,6 +7,7 @@ from typing import BinaryIO
 
 import numpy as np
 
+from bpp._storage import new_array
 from bpp.images.picture import Header, Picture, from_array, guess_axes
 
 
@@ -17,7 +18,12 @@ def shape(path: Path) -> tuple[int, ...]:
 
 
 def read(path: Path) -> Picture:
-    picture = from_array(np.load(path, allow_pickle=False), alpha=False)
+    stored = np.load(path, mmap_mode="r", allow_pickle=False)
+    values = new_array((stored.size,), stored.dtype)
+    with path.open("rb") as file:
+        file.seek(stored.offset)
+        file.readinto(values.view(np.uint8).data)
+    picture = from_array(values.reshape(stored.shape, order="F" if np.isfortran(stored) else "C"), alpha=False)
     is_photo = picture.pixels.dtype == np.uint8 and picture.is_plain
     return picture if is_photo else replace(picture, header=Header("NPY"))
 

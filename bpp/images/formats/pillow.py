@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from PIL import Image, ImageCms
 
 from bpp._errors import require
+from bpp._storage import joined
 from bpp.images.metadata import upright, valid_dpi
 from bpp.images.picture import Picture, from_array
 
@@ -37,7 +38,8 @@ def read(path: Path, decoded: NDArray[Any] | None = None) -> Picture:
         if decoded is None or image.format == "PNG":  # whose metadata may follow its pixels
             image.load()
         xmp = image.info.get("xmp")
-        picture = from_array(_pixels(image) if decoded is None else decoded)
+        array = _pixels(image) if decoded is None else decoded
+        picture = from_array(array[..., 0] if array.shape[2:] == (1,) else array)
         picture = replace(
             picture,
             xmp=xmp.encode() if isinstance(xmp, str) else xmp,
@@ -69,6 +71,14 @@ def _remarks(image: Image.Image, own_pixels: bool) -> tuple[str, ...]:
 
 
 def _pixels(image: Image.Image) -> NDArray[Any]:
+    def strip(rows: slice) -> NDArray[Any]:
+        return np.atleast_3d(_values(image.crop((0, rows.start, image.width, rows.stop))))
+
+    image.load()  # which may turn it
+    return joined(strip, (image.height, image.width, len(image.getbands())), -3)
+
+
+def _values(image: Image.Image) -> NDArray[Any]:
     if image.mode == "CMYK":
         return np.asarray(cmyk_to_rgb(image, image.info.get("icc_profile")))
     if image.mode in ("I", "F") or image.mode.startswith("I;16"):

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import BinaryIO
 
 import imagecodecs
-import numpy as np
 from PIL import Image
 
+from bpp._storage import converted
 from bpp.images.formats import pillow
 from bpp.images.metadata import COLOUR_CHUNKS, TEXT_CHUNKS
 from bpp.images.picture import Picture
@@ -43,11 +43,11 @@ def write(file: BinaryIO, picture: Picture, name: str) -> None:
     chunks += [chunk for chunk in _chunks(small.getvalue()) if chunk[0] in (b"iCCP", b"pHYs", b"eXIf")]
     chunks += [(b"iTXt", _XMP + bytes(4) + picture.xmp)] if picture.xmp else []
     chunks += [(b"tEXt", _COMMENT + picture.comment.replace(b"\0", b""))] if picture.comment else []
-    encoded = imagecodecs.png_encode(np.ascontiguousarray(picture.squeezed()))
+    encoded = imagecodecs.png_encode(converted(picture.squeezed()))
     file.write(encoded[:_HEADER])
     for kind, body in chunks:
         file.write(struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body)))
-    file.write(encoded[_HEADER:])
+    file.write(memoryview(encoded)[_HEADER:])
 
 
 def _chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:

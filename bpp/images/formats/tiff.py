@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from PIL import ExifTags, Image
 
 from bpp._errors import require
+from bpp._storage import STRIP, converted, in_strips, new_array
 from bpp.images.formats import tiff_tags
 from bpp.images.formats.pillow import FROM_CMYK, cmyk_to_rgb
 from bpp.images.formats.tiff_tags import DESCRIPTION, NO_DATA, Tags
@@ -45,9 +46,10 @@ def read(path: Path) -> Picture:
     with tifffile.TiffFile(path) as tiff:
         series = _series(tiff)
         page = series[0].keyframe
-        array = np.stack([one.asarray() for one in series]) if len(series) > 1 else series[0].asarray()
-        axes = "R" * (len(series) > 1) + series[0].axes
-        require(array.shape[-series[0].ndim :] == series[0].shape, "some of its planes are missing")
+        array = new_array((len(series), *series[0].shape), series[0].dtype)
+        for one, out in zip(series, array, strict=True):
+            require(one.asarray(out=out, buffersize=STRIP).shape == one.shape, "some of its planes are missing")
+        array, axes = (array, "R" + series[0].axes) if len(series) > 1 else (array[0], series[0].axes)
         tags = tiff_tags.read_tags(tiff, series[0], array.shape, axes)
         marked = page.extrasamples[-1:] not in ((), (tifffile.EXTRASAMPLE.UNSPECIFIED,))
         picture = from_array(array, _named(axes), marked, exact=bool(tags.holds))
@@ -95,7 +97,7 @@ def write(file: BinaryIO, picture: Picture, name: str) -> None:
     samples = array.shape[-1] > 1
     tifffile.imwrite(
         file,
-        array if samples else array[..., 0],
+        converted(array if samples else array[..., 0]),
         photometric="rgb" if picture.pixels.shape[-1] == 3 else "minisblack",
         planarconfig="contig" if samples else None,
         extrasamples=None if picture.alpha is None else ["unassalpha"],
@@ -110,7 +112,8 @@ def write(file: BinaryIO, picture: Picture, name: str) -> None:
 def _write_as_read(file: BinaryIO, picture: Picture, tags: Tags, texts: list[Any], common: dict[str, Any]) -> None:
     sides = dict(zip("YX", picture.pixels.shape[-3:-1], strict=True))
     lengths = [sides.get(axis, length) for axis, length in zip(tags.axes, tags.shape, strict=True)]
-    array, grid = picture.stored().reshape(tags.shape if picture.grid.zoom == 1 else lengths), picture.grid
+    array, grid = converted(picture.stored(), picture.pixels.dtype.newbyteorder(tags.byteorder)), picture.grid
+    array = array.reshape(tags.shape if grid.zoom == 1 else lengths)
     with tifffile.TiffWriter(file, bigtiff=array.nbytes > 2**32 - 2**25, byteorder=tags.byteorder, ome=False) as writer:
         for index, series in enumerate(array if tags.axes[0] == "R" else [array]):
             described = tiff_tags.description(tags, series.shape, grid) if index == 0 or tags.kind == "shaped" else ""
@@ -152,11 +155,12 @@ def _as_photo(array: NDArray[Any], page: tifffile.TiffPage, alpha: bool) -> Pict
     array, profile = array.reshape(page.imagelength, page.imagewidth, -1), page.iccprofile
     if page.photometric == _KINDS.PALETTE and page.colormap is not None:
         colours = page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
-        array = colours[array[..., 0].astype(np.intp)].astype(np.uint8)
+        array = in_strips(lambda part: colours[part[..., 0].astype(np.intp)].astype(np.uint8), array, axis=-3)
     elif page.photometric == _KINDS.SEPARATED:
         inks = Picture(array[..., :4], array[..., 4]) if alpha and array.shape[2] == 5 else Picture(array)
         inks = inks.unmultiplied() if _is_multiplied(page) else inks
-        return replace(inks, pixels=_inks_to_rgb(inks.pixels, profile), remarks=(FROM_CMYK,))
+        pixels = in_strips(lambda part: _inks_to_rgb(part, profile), inks.pixels, axis=-3)
+        return replace(inks, pixels=pixels, remarks=(FROM_CMYK,))
     else:
         jpeg = page.compression == tifffile.COMPRESSION.JPEG
         known = page.photometric in (_KINDS.MINISWHITE, _KINDS.MINISBLACK, _KINDS.RGB) or jpeg
@@ -165,7 +169,8 @@ def _as_photo(array: NDArray[Any], page: tifffile.TiffPage, alpha: bool) -> Pict
             array = with_full_range(array, 2**page.bitspersample - 1)
     picture = replace(from_array(array, "YXS", alpha), icc_profile=profile)
     if page.photometric == _KINDS.MINISWHITE:
-        return replace(picture, pixels=1 - picture.pixels if picture.is_float else ~picture.pixels)
+        pixels = in_strips(lambda part: 1 - part if picture.is_float else ~part, picture.pixels, axis=-3)
+        return replace(picture, pixels=pixels)
     return picture
 
 
