@@ -1,7 +1,7 @@
 """The parts of a picture that its blur is estimated on, so that the time does not grow with the picture."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -19,16 +19,17 @@ _CELL = 16
 
 @dataclass(frozen=True)
 class Crop:
-    """`grey` was divided by `contrast`, so that it spans about 1."""
+    """`grey` is the picture less `black`, over `contrast`, so that it spans about 0 to 1."""
 
     grey: Plane
     usable: Mask
     contrast: float
+    black: float
 
     def reduced(self, factor: float) -> "Crop":
         if factor == 1:
             return self
-        return Crop(_resized(self.grey, factor), _resized(self.usable, factor) > 0.7, self.contrast)
+        return replace(self, grey=_resized(self.grey, factor), usable=_resized(self.usable, factor) > 0.7)
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class Survey:
         part, usable = self.grey[region], self.usable[region]
         low, high = np.quantile(part[usable] if usable.any() else part, [0.005, 0.995]).tolist()
         contrast = max(high - low, 1e-3)
-        return Crop((part - low) / contrast, usable, contrast)
+        return Crop((part - low) / contrast, usable, contrast, low)
 
 
 def periodic(plane: Plane, margin: int) -> Plane:

@@ -112,6 +112,13 @@ def total_variation_fit(data: DataTerm, x: Tensor, noise_level: float, fill: Fil
     return _in_tiles(data, x, fit, fill)
 
 
+def total_variation(x: Tensor) -> float:
+    """What `total_variation_fit` adds to 𝒟, over the squared noise level."""
+    down, right = _differences(x)
+    edges = (down.square() + right.square()).mean(0)
+    return len(x) * ((1 + edges / _EDGE**2).sqrt() - 1).sum().item()
+
+
 def _differences(x: Tensor) -> tuple[Tensor, Tensor]:
     return x.diff(dim=1, append=x[:, -1:]), x.diff(dim=2, append=x[:, :, -1:])
 

@@ -15,6 +15,7 @@ from bpp.estimates.blur import NO_BLUR
 from bpp.estimates.camera import camera_noise, white_equivalent
 from bpp.estimates.choice import Candidates
 from bpp.estimates.highlights import lamps
+from bpp.estimates.light import mixes_light
 from bpp.estimates.noise import estimate_noise, shows_jpeg_blocks
 from bpp.estimates.overlays import clear_part, is_drawing, overlay
 from bpp.estimates.sampling import Plane, spectrum_side
@@ -33,6 +34,7 @@ from bpp.restoration.settings import BASELINES, NO_MASK, Settings
 _CAMERA_NOISE = "its noise was taken for a camera's, and not white; if detail is lost, try --noise gaussian"
 _TOO_SHARP = "is too sharp for the blur, like a border, a caption or lights that burnt out, and was left as it is"
 _PHOTONS = "its noise grows with the brightness, and was taken for photon noise; --noise gaussian turns that off"
+_LIGHT = "the shake was undone in linear light, which fits it better; --noise gaussian turns that off"
 _STARS = "were given their measured flux; --nonnegative false turns that off"
 _NO_BLUR = "no blur was found that fits all of it, so it was only denoised; try --kernel shake, or a size, as in disk:3"
 
@@ -60,7 +62,7 @@ def find_degradation(observation: Observation, settings: Settings) -> tuple[Degr
     noise = _noise(settings, units, max(level, LOWEST_NOISE), blur)
     nonnegative = bool(units.counts) if settings.nonnegative is None else settings.nonnegative
     stars = None if units.stabilised else inquiry.stars(blur, noise, nonnegative)
-    untouched = inquiry.untouched(blur, clipped)
+    untouched, linear = inquiry.untouched(blur, clipped), inquiry.mixes_light(blur, noise)
     corrections = (*blur.remarks, *filter(None, [observation.mask_remark]))
     degradation = Degradation(
         blur=blur,
@@ -76,6 +78,7 @@ def find_degradation(observation: Observation, settings: Settings) -> tuple[Degr
         units=units,
         nonnegative=nonnegative,
         stars=stars,
+        mixes_light=linear,
     )
     return degradation, observation
 
@@ -175,6 +178,16 @@ class _Inquiry:
         mask = in_strips(lambda *parts: np.any(parts, axis=0), *masks)
         self._warn(f"{mask.mean():.2%} of it {_TOO_SHARP}")
         return torch.from_numpy(mask[None]).to(self._picture.device)
+
+    def mixes_light(self, blur: Blur, noise: Noise) -> bool:
+        """Only a compressed photo is sure to be gamma-encoded, and only shake is wide enough for that to show."""
+        observation = self._observation
+        suspect = self._deblurs_a_photo and observation.compression_noise and observation.units.is_identity
+        if not (suspect and blur.error and spectrum_side(self._picture)):
+            return False
+        found = mixes_light(observation.measured, self._marks, blur.kernel, noise)
+        self.remarks += [_LIGHT] * found
+        return found
 
     def _warn(self, line: str) -> None:
         self.remarks.append(line)

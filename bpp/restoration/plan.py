@@ -9,6 +9,7 @@ from torch import Tensor
 
 from bpp._storage import in_strips
 from bpp.estimates.highlights import with_whole_highlights
+from bpp.estimates.light import with_values_mixed
 from bpp.estimates.stars import Stars
 from bpp.problem.kernels import Blur
 from bpp.problem.noise.model import Noise
@@ -58,6 +59,8 @@ class Degradation:
     """`noise` is on their working scale, and `noise_level` on the picture's own."""
     nonnegative: bool = False
     stars: Stars | None = field(default=None, repr=False, compare=False)
+    mixes_light: bool = False
+    """Whether the blur came before the camera's gamma."""
 
     @property
     def darkest(self) -> float:
@@ -80,7 +83,8 @@ class Degradation:
         # Anscombe's route is all in the final denoising, which would be biased if it saw noise cut off below.
         if self.nonnegative and not self.units.stabilised:
             floor = measured.new_full((), self.units.of(self.darkest)).expand(len(measured), *operator.canvas)
-        return Problem(operator, measured, self.noise, self.clipped, observation.limits, floor)
+        problem = Problem(operator, measured, self.noise, self.clipped, observation.limits, floor)
+        return with_values_mixed(problem) if self.mixes_light else problem
 
 
 @dataclass(frozen=True)

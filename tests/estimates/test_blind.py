@@ -1,6 +1,7 @@
 """With no options: the kernel and the level that are found, against those that made the picture."""
 
 from io import BytesIO
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from PIL import Image
 from scipy import ndimage, signal
 
 import bpp
+from bpp.images.matrices import write_matrix
 from bpp.problem.kernels import named_kernel
 from tests.helpers import camera, found, photo, psnr, random, shaky_path
 
@@ -96,3 +98,18 @@ def test_a_sharp_subject_on_a_soft_background_is_left(radius):
 
 def test_noise_alone_has_no_blur():
     assert found((0.5 + 0.05 * random(128, 128)).float().numpy()).kernel.size == 1
+
+
+def test_shake_of_light_is_told_from_shake_of_stored_values_and_leaves_less_halo(cli):
+    """The kernel is saved with an error, as a found one is."""
+    clean, kernel = photo(192, 192, top=40, left=120) / 255, shaky_path()
+    Image.fromarray(camera(255 * clean, kernel, 0.005)[0]).save("values.jpg", quality=95)
+    light = ndimage.convolve(clean**2.2, kernel[..., None]) ** (1 / 2.2)
+    Image.fromarray(camera(255 * light, np.ones((1, 1)), 0.005)[0]).save("light.jpg", quality=95)
+    write_matrix(Path("k.csv"), kernel, 0.01)
+    common = "--kernel", "k.csv", "--max-sweeps", 1
+    assert "linear light" not in cli("--image", "values.jpg", *common).out
+    assert "linear light" in cli("--image", "light.jpg", *common).out
+    cli("--image", "light.jpg", *common, "--noise", "gaussian", "--output", "plain.png")
+    corrected, plain = (psnr(Image.open(name), clean[16:-16, 16:-16]) for name in ("restored/light.png", "plain.png"))
+    assert corrected > plain + 1
