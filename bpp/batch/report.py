@@ -48,7 +48,7 @@ def restored(source: str, output: Path, result: "Result[Any]", losses: list[str]
     settings = result.settings
     parts = [f"{settings['planes']} planes ({settings['axes']})"] if "planes" in settings else []
     parts += [f"{result.sweeps} sweeps ({result.status})", "{}x{} blocks".format(*settings["blocks"])]
-    parts += [f"{result.seconds:.1f} s"]
+    parts += [f"{result.seconds:.1f} s", "bfloat16" if settings["precision"] == "bf16" else "float32"]
     parts += [] if result.psnr is None else [f"PSNR {result.psnr:.2f} dB"]
     parts += [] if result.ssim is None else [f"SSIM {result.ssim:.3f}"]
     summary, lines, warnings = f"{source} -> {output}: {', '.join(parts)}", list[str](), list(losses)

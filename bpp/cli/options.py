@@ -105,7 +105,7 @@ _GROUPS: dict[str, list[tuple[str, str, str]]] = {
             "SIZE",
             "bound on the whole process; what does not fit goes to disk (default: what is free)",
         ),
-        ("precision", "TYPE", "32 (default), or bf16 for the network's inner layers"),
+        ("precision", "TYPE", "of the network's inner layers: 32, bf16, or auto (default) for the faster"),
         ("accelerator", "KIND", "auto (default), cpu, gpu, cuda or mps"),
         (
             "devices",
@@ -148,10 +148,10 @@ class _Parser(ArgumentParser):
 
 
 def parse_options(arguments: list[str]) -> tuple[Settings, FileOptions]:
-    """Flags win over the config file, and that over the defaults of the two dataclasses."""
+    """Flags win over the config file, and that over the defaults of the two dataclasses but for `precision`."""
     require(max(map(len, arguments), default=0) <= 10_000, "an option is longer than the limit of 10,000 characters")
     flags = {name: value for name, value in vars(_parser().parse_args(arguments)).items() if value is not None}
-    given = {**(_read_config(flags.pop("config")) if "config" in flags else {}), **flags}
+    given = {"precision": "auto", **(_read_config(flags.pop("config")) if "config" in flags else {}), **flags}
     require("image" in given, "--image is required (see --help)")
     values = {name: _convert(name, value) for name, value in given.items()}
     own = {item.name for item in fields(Settings)}

@@ -55,6 +55,10 @@ class Potential:
             value += 0.5 * dot(residual, residual)
         return self.weight * value
 
+    def use(self, network: FrozenNetwork) -> None:
+        """The same weights in another precision."""
+        self.network, self._kept = network, None
+
     def at(self, x: Tensor, block: Region) -> "LocalPotential":
         return LocalPotential(self, x, block)
 

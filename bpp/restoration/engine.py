@@ -12,11 +12,11 @@ from bpp._errors import InputError, RestorationWarning, require
 from bpp.prior.denoisers import PlainDenoiser
 from bpp.prior.network import FrozenNetwork
 from bpp.prior.weights import load_weights
-from bpp.restoration import memory
+from bpp.restoration import memory, precision
 from bpp.restoration.observation import Request
 from bpp.restoration.result import Result
 from bpp.restoration.run import Progress, Run
-from bpp.restoration.settings import WHOLE_PICTURE_METHODS, Settings
+from bpp.restoration.settings import BASELINES, WHOLE_PICTURE_METHODS, Settings
 from bpp.solver.progress import Step
 
 
@@ -41,6 +41,7 @@ class Engine:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self._loaded: dict[tuple[int, torch.device], tuple[FrozenNetwork, PlainDenoiser | None]] = {}
+        self._quick: dict[FrozenNetwork, FrozenNetwork | None] = {}
 
     def networks(self, channels: int, device: torch.device) -> tuple[FrozenNetwork, PlainDenoiser | None]:
         if (channels, device) not in self._loaded:
@@ -50,6 +51,16 @@ class Engine:
             plain = None if settings.denoiser == "gs" else PlainDenoiser(settings.denoiser, channels, device)
             self._loaded[channels, device] = network, plain
         return self._loaded[channels, device]
+
+    def _quicker(self, channels: int, pixels: int, device: torch.device) -> FrozenNetwork | None:
+        """The baselines have no line search that would show a stall."""
+        settings, (network, _) = self.settings, self.networks(channels, device)
+        if settings.precision != "auto" or settings.method in BASELINES or pixels < precision.LEAST_PIXELS:
+            return None
+        if network not in self._quick:
+            quick = FrozenNetwork(load_weights(str(settings.weights), channels), device, torch.bfloat16)
+            self._quick[network] = quick if precision.is_faster(quick, network) else None
+        return self._quick[network]
 
     def state_bytes(self, shape: Sequence[int]) -> int:
         """For a picture of this C×H×W shape."""
@@ -73,11 +84,13 @@ class Engine:
         network, plain = self.networks(shape[0], device)
         budget = min(request.team.gather(int(settings.max_memory or memory.default_budget(device))))
         home = memory.state_device(device, state, budget)
-        whole_picture = network.bytes_per_pixel(shape[0]) * shape[1] * shape[2] * settings.factor**2
+        pixels = shape[1] * shape[2] * settings.factor**2
+        whole_picture, quick = network.bytes_per_pixel(shape[0]) * pixels, self._quicker(shape[0], pixels, device)
+        quick = quick if all(request.team.gather(quick is not None)) else None
         while True:
             _tell(observers, Progress(request.name, request.place, "estimates", 0.0))
             try:
-                return _drive(Run(request, settings, network, plain, budget, home), observers)
+                return _drive(Run(request, settings, network, plain, budget, home, quick), observers)
             except RuntimeError as error:
                 if not is_out_of_memory(error):
                     raise

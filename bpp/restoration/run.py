@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import count
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,6 +21,7 @@ from bpp.prior.potential import Potential
 from bpp.problem.noise.poisson import Poisson
 from bpp.restoration.observation import Request, observe
 from bpp.restoration.planning import make_plan
+from bpp.restoration.precision import STALLED, stalls
 from bpp.restoration.result import Result
 from bpp.restoration.settings import Settings
 from bpp.restoration.texture import with_faint_texture
@@ -52,7 +53,10 @@ class Run:
         denoiser: baselines.Denoiser | None,
         budget: int,
         state_device: torch.device,
+        quick: FrozenNetwork | None = None,
     ) -> None:
+        """`quick` stands in for the network until the line search stalls."""
+        self._quick = quick
         self.name, self.seconds, self.network = request.name, 0.0, network
         self._extent, self._dtype, self.place = request.extent, request.picture.dtype, request.place
         self.team, self._denoiser = request.team, denoiser or self._gs_denoiser
@@ -64,7 +68,7 @@ class Run:
             self._require_agreement()
             self.problem, self.reference = plan.problem, observation.reference
             self._missing, self._recorded = observation.missing, observation.recorded
-            self._potential = Potential(network, plan.schedule.sigma, plan.schedule.rho, plan.layout.halo)
+            self._potential = Potential(quick or network, plan.schedule.sigma, plan.schedule.rho, plan.layout.halo)
         # In denoising the final step is nearly all of the work. Weights of version 1 keep their pictures.
         self._last_passes = plan.schedule.final_denoise * (2 if settings.task == "denoise" and network.learned else 1)
 
@@ -80,6 +84,9 @@ class Run:
                 step = next(steps, None)
             if step is None:
                 return
+            if self._potential.network is self._quick and stalls(step):
+                self._potential.use(self.network)
+                self.method.excuse()
             self._report(f"sweep {math.ceil(step.iteration / blocks)}", _START + step.iteration / blocks)
             if self.reference is not None and step.iteration % blocks == 0:
                 self.method.settle()  # so that it can be scored
@@ -108,7 +115,7 @@ class Run:
             image=image,
             degraded=self._recorded,
             status=str(method.status),
-            settings=self.plan.record(),
+            settings=self._record(),
             kernel=self.plan.degradation.blur.kernel.copy(),
             history=method.history,
             objective=method.objective,
@@ -117,6 +124,11 @@ class Run:
             psnr_iterate=None if reference is None else _metrics.psnr(self.iterate, reference),
         )
         return result if reference is None else result.scoring(image, reference)
+
+    def _record(self) -> dict[str, Any]:
+        record, last = self.plan.record(), self._potential.network
+        record["remarks"] += [STALLED] * (self._quick not in (None, last))
+        return record | {"precision": "bf16" if last.dtype == torch.bfloat16 else "32"}
 
     def _picture(self, x: Tensor) -> Tensor:
         """From the canvas to the result, which keeps to the constraints as the iterates do."""

@@ -72,7 +72,7 @@ class Settings(Constants):
         require_choice("boundary", self.boundary, ("open", "circular"))
         require_choice("noise", self.noise, ("auto", *MODELS))
         require_choice("method", self.method, VARIANTS + BASELINES)
-        require_choice("precision", self.precision, ("32", "bf16"))
+        require_choice("precision", self.precision, ("auto", "32", "bf16"))
         require_choice("denoiser", self.denoiser.partition(":")[0], ("gs", "drunet", "dncnn"))
         require_count("scale", self.scale, 1, 8)
         require_count("seed", self.seed, 0, 2**63 - 1)

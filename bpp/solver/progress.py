@@ -62,10 +62,11 @@ class Method(ABC):
         """The blocks that the current sweep has yet to update."""
         self._memory: list[Memory] = [{} for _ in blocks]
         self._shelves: dict[str, tuple[Tensor, ...]] = {}
+        self._excused = 0
 
     def __iter__(self) -> Iterator[Step]:
         while True:
-            self.status = self._verdict()
+            self.status = self._verdict() if len(self.history) >= self._excused else None
             if self.status is None and len(self.history) >= self.max_sweeps * len(self.blocks):
                 self.status = "max_sweeps"
             if self.status:
@@ -81,6 +82,10 @@ class Method(ABC):
         count = len(self.blocks)
         ends = self.history[count - 1 :: count] + (self.history[-1:] if len(self.history) % count else [])
         return [step.objective for step in (self.first, *ends) if step and step.objective is not None]
+
+    def excuse(self) -> None:
+        """A term has become more exact, so there is no verdict before another sweep."""
+        self._excused = len(self.history) + len(self.blocks)
 
     def settle(self) -> None:  # noqa: B027
         """Bring all of x up to date, where other processes update some of it."""

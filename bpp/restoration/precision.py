@@ -1,0 +1,44 @@
+"""`precision="auto"`: when bfloat16 is taken, and when it is given up."""
+
+import math
+import time
+
+import torch
+
+from bpp._devices import full_precision, wait_for
+from bpp._tensors import whole
+from bpp.prior.network import FrozenNetwork
+from bpp.prior.potential import Potential
+from bpp.solver.progress import Step
+
+LEAST_PIXELS = 500_000
+"""A smaller picture would gain little beside the imports, and stays the same on every machine."""
+STALLED = "the line search stalled in bfloat16, so the rest ran in float32"
+_LEAST_LEAD = 1.2
+_MOST_BACKTRACKS = 3
+
+
+def is_faster(network: FrozenNetwork, rival: FrozenNetwork) -> bool:
+    """By the best of three gradients each. Emulated bfloat16 is so slow that a small patch shows it."""
+    side = 128 if network.device.type == "cpu" else 512
+    try:
+        return _seconds(network, 32) < 3 * _seconds(rival, 32) and (
+            _LEAST_LEAD * _seconds(network, side) < _seconds(rival, side)
+        )
+    except (RuntimeError, TypeError):  # the device lacks the type, or the memory
+        return False
+
+
+def stalls(step: Step) -> bool:
+    return not step.accepted or step.backtracks > _MOST_BACKTRACKS
+
+
+def _seconds(network: FrozenNetwork, side: int) -> float:
+    patch, best = torch.full((3, side, side), 0.5, device=network.device), math.inf
+    for _ in range(3):
+        began = time.perf_counter()
+        with full_precision():
+            Potential(network, 0.05).denoise(patch, [whole(patch)])
+        wait_for(network.device)
+        best = min(best, time.perf_counter() - began)
+    return best
