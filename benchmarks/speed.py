@@ -4,9 +4,7 @@ The problem is the paper's deblurring. Every time is the best of `--repeats`.
 """
 
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable
 from statistics import fmean
 from typing import Any
 from unittest.mock import patch
@@ -19,6 +17,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.common import Array, centre, load, parser, psnr, restore, table
 from benchmarks.memory import peak_tensor_bytes
+from benchmarks.meter import METER, Meter, metered
 from bpp._tensors import Region, dot, whole
 from bpp.prior import potential
 from bpp.prior.architecture import Architecture
@@ -30,38 +29,6 @@ from bpp.restoration.engine import Observer
 from bpp.restoration.settings import Settings
 
 NOISE, SIGMA, RHO = 0.03, 0.054, 0.075
-
-
-@dataclass
-class Meter:
-    """Passes through the network, and the time inside them."""
-
-    forward: int = 0
-    backward: int = 0
-    seconds: float = 0.0
-
-    def timed(self, function: Callable[..., Any], counter: str) -> Callable[..., Any]:
-        def wrapper(*args: Any, **kwargs: Any) -> Any:
-            began = time.perf_counter()
-            result = function(*args, **kwargs)
-            self.seconds += time.perf_counter() - began
-            setattr(self, counter, getattr(self, counter) + 1)
-            return result
-
-        return wrapper
-
-
-METER = Meter()
-
-
-@contextmanager
-def metered() -> Iterator[None]:
-    forward = METER.timed(deepinv.models.DRUNet.forward_unet, "forward")
-    with (
-        patch.object(deepinv.models.DRUNet, "forward_unet", forward),
-        patch("torch.autograd.grad", METER.timed(torch.autograd.grad, "backward")),
-    ):
-        yield
 
 
 def best_of(repeats: int, work: Callable[[], Any]) -> tuple[float, Meter, Any]:

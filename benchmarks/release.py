@@ -1,0 +1,53 @@
+"""The whole `restore.py --image` process on a soft 3-megapixel photo, against an earlier commit's. It needs a clone."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+from scipy import ndimage
+
+from benchmarks.common import as_file, load, parser, psnr, resized, table
+
+ROOT = Path(__file__).parents[1]
+
+
+def main() -> None:
+    options = parser(__doc__)
+    options.add_argument("--commit", default="a9d67b3")
+    options.add_argument("--megapixels", type=float, default=3)
+    args = options.parse_args()
+    whole = as_file(next(iter(load(args.data).values())), 0)
+    factor = (args.megapixels * 1e6 / np.prod(whole.pixels.shape[:2])) ** 0.5
+    clean, rows = resized(whole, factor, Image.Resampling.LANCZOS).floats(255), list[list[Any]]()
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        archive = subprocess.check_output(["git", "archive", "--prefix=old/", args.commit], cwd=ROOT)
+        subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+        Image.fromarray(as_file(ndimage.gaussian_filter(clean, (0, 1.6, 1.6)), 0.01).pixels).save(folder / "in.png")
+
+        def measure(label: str, tree: Path, *flags: str) -> str:
+            command = [sys.executable, "-P", str(ROOT / "benchmarks/meter.py"), str(tree / "restore.py"), *flags]
+            command += ["--image", "in.png", "--overwrite"]
+            environment, began = {**os.environ, "PYTHONPATH": str(tree)}, time.perf_counter()
+            said = subprocess.check_output(command, cwd=folder, env=environment, text=True)
+            seconds, inside = time.perf_counter() - began, float((folder / "network.txt").read_text())
+            restored = np.moveaxis(np.array(Image.open(folder / "restored/in.png")), -1, 0) / np.float32(255)
+            rows.append([label, psnr(restored, clean), seconds, 1 - inside / seconds])
+            print(said, flush=True)
+            return said
+
+        measure(args.commit, folder / "old")
+        if "bfloat16" in measure("today", ROOT):
+            measure("today, `--precision 32`", ROOT, "--precision", "32")
+    header = ["code", "PSNR", "seconds", "share outside the network", "times faster"]
+    print(table(header, [[*row, rows[0][2] / row[2]] for row in rows]))
+
+
+if __name__ == "__main__":
+    main()
