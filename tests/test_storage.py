@@ -80,7 +80,8 @@ def test_state_on_disk_gives_the_same_picture_and_leaves_no_file(cli, tiny_file,
     second = cli(*common, "--output", paths[1])
     assert (first.status, second.status) == (0, 0), second.err
     assert len(sizes) > 6
-    assert {path.stem.removesuffix("-degraded") for path in Path("out").iterdir()} == {"memory", "disk"}
+    degraded = [path.with_stem(f"{path.stem}-degraded") for path in paths if "--simulate" in flags]
+    assert set(Path("out").iterdir()) == {*paths, *degraded}
     assert second.images[0]["settings"]["warnings"] == first.images[0]["settings"]["warnings"]
     expected, written = map(read_stack, paths)
     step = 1e-3 * np.nanstd(expected.pixels) if expected.is_float else 1
