@@ -31,7 +31,7 @@ _MOST_LOSS = 0.02
 """What a kernel may lose on the picture's sharpest part. More, and that part would ring."""
 _LEAST_SPREAD = 1.5
 """A free-form kernel with a lower standard deviation, in pixels, is the softness that any lens has."""
-_LEAST_SOFTNESS, _GOOD_FIT = 0.7, 0.08
+_LEAST_SOFTNESS, _CRISPNESS, _GOOD_FIT = 0.7, 0.4, 0.08
 _WIDEST_DISK = 12.0
 _ROUNDING = 0.3 / 255
 _ERROR_TIMES_GAIN, _LEAST_ERROR, _MOST_ERROR = 0.0008, 0.006, 0.02
@@ -67,14 +67,14 @@ class Candidates:
         return self._best_of([*self._shakes(STRICT, window), *self._shakes(LENIENT, window)])
 
     def _round(self) -> Fit:
-        """The spectrum underrates a softness, above all a mild one, so the judge may widen it.
+        """The spectrum underrates a softness where the scene is crisper than it assumes, so the judge may widen it.
 
-        A scene of hard edges fits poorly and is not underrated, and too wide a kernel costs four times what too narrow
-        a one does.
+        That crispness is the same under any blur, and the judge takes nearly all the room that it gets. A scene of hard
+        edges fits poorly and is not underrated, and too wide a kernel costs four times what too narrow a one does.
         """
         fit = self._spectrum.gaussian(slanted=False)
-        widening = float(np.interp(fit.misfit, [_GOOD_FIT, 2 * _GOOD_FIT], [1.1, 0.95]))
-        widest = max(widening * fit.size, min(1.5 * fit.size, 1.0))
+        bounds = math.hypot(fit.size, _CRISPNESS), 0.95 * fit.size
+        widest = max(float(np.interp(fit.misfit, [_GOOD_FIT, 2 * _GOOD_FIT], bounds)), min(1.5 * fit.size, 1.0))
         if widest < _LEAST_SOFTNESS:
             return fit
         widths = np.linspace(min(fit.size, widest), widest, 6)

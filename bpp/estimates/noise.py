@@ -65,7 +65,10 @@ def estimate_noise(
     blurred = blur is not None and blur.size > 1
     if np.ptp(patches, axis=1).any():  # colour differences have the same noise, if it is white, and little texture
         chroma = (patches[:, 0] - 2 * patches[:, 1] + patches[:, 2]) / math.sqrt(6)
-        variance = max(variance if blurred or noisy else 0.0, *band_powers(chroma, (6, 14), share=2))
+        (usual,), (floor,) = (band_powers(chroma, (6, 14), share) for share in (2, 50))
+        # Noise is as strong in the flattest patches as in the rest. What is not, in a sharp picture, is texture.
+        textured = floor < 0.7 * usual and not reduced
+        variance = max(variance, usual) if blurred or noisy else floor if textured else usual
     elif blurred:
         variance = most
     variance = min(variance, most)
