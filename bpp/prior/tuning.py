@@ -46,6 +46,8 @@ class Defaults:
     """The start's prox has the steplength 1/ϱ over this."""
     variation_start: float = 1.0
     """The start's total-variation fit is given this share of the noise level."""
+    rest: float = 0.0
+    """`SolverSettings.rest`, for large pictures."""
 
 
 def defaults_for(tuning: str, difficulty: Difficulty, learned: Mapping[str, Learned] | None = None) -> Defaults:
@@ -65,6 +67,7 @@ def defaults_for(tuning: str, difficulty: Difficulty, learned: Mapping[str, Lear
         inertias=tuple(min(1.0, inertia * value) for value in entry.inertias),
         prox_start=prox,
         variation_start=variation,
+        rest=2e-3 if difficulty.task == "deblur" and not difficulty.photons else 0.0,
     )
 
 

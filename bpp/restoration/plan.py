@@ -25,6 +25,7 @@ from bpp.solver.settings import Constants, SolverSettings
 _FREE_TO_CHANGE = (
     "max_sweeps",
     "tol",
+    "rest",
     "stop",
     "final_denoise",
     "max_memory",
@@ -102,6 +103,7 @@ class Schedule:
     variation_start: float
     max_sweeps: int
     tol: float
+    rest: float
     final_denoise: bool
 
 
@@ -134,6 +136,7 @@ class Plan:
             steplength=schedule.steplength,
             max_sweeps=schedule.max_sweeps,
             tol=schedule.tol,
+            rest=schedule.rest,
             inertias=schedule.inertias,
             **{item.name: getattr(settings, item.name) for item in fields(Constants) if "alpha" not in item.name},
         )

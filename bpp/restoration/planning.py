@@ -15,6 +15,9 @@ from bpp.restoration.settings import WHOLE_PICTURE_METHODS, Settings
 from bpp.restoration.starlight import Starlight
 from bpp.solver.settings import Constants
 
+_LARGE = 1_000_000
+"""From so many pixels, the last few hundredths of a dB are not worth the minutes that they take."""
+
 
 def make_plan(
     observation: Observation, settings: Settings, network: FrozenNetwork, budget: int, processes: int = 1
@@ -24,7 +27,8 @@ def make_plan(
     problem = degradation.problem(observation)
     starlight = Starlight(degradation.stars, problem) if degradation.stars else None
     problem = starlight.problem if starlight else problem
-    schedule = _schedule(problem, settings, network, _is_finished(problem, settings, degradation.noise_level))
+    finished = _is_finished(problem, settings, degradation.noise_level)
+    schedule = _schedule(problem, settings, network, finished, observation.measured[0].numel())
     layout = _layout(problem, settings, network, budget, processes)
     return Plan(settings, degradation, schedule, layout, observation.data_range, problem, starlight)
 
@@ -38,7 +42,7 @@ def _is_finished(problem: Problem, settings: Settings, noise_level: float) -> bo
     return flat or (exact and settings.screens and settings.sigma is None)
 
 
-def _schedule(problem: Problem, settings: Settings, network: FrozenNetwork, finished: bool) -> Schedule:
+def _schedule(problem: Problem, settings: Settings, network: FrozenNetwork, finished: bool, pixels: int) -> Schedule:
     noise = problem.noise
     lost, photons = problem.operator.lost_share(), isinstance(noise, Poisson)
     difficulty = Difficulty(settings.task, noise.has_prox, noise.level, lost, photons)
@@ -59,6 +63,7 @@ def _schedule(problem: Problem, settings: Settings, network: FrozenNetwork, fini
     if method == "bcred":
         steplength = 1 / (noise.curvature + 2 * rho)
     sweeps = sweeps if settings.max_sweeps is None else settings.max_sweeps
+    hurries = pixels >= _LARGE and method == defaults.method and settings.tol is None
     return Schedule(
         method=method,
         sigma=sigma,
@@ -70,6 +75,7 @@ def _schedule(problem: Problem, settings: Settings, network: FrozenNetwork, fini
         variation_start=defaults.variation_start,
         max_sweeps=8 if method == "dpir" else 0 if finished else sweeps,
         tol=defaults.tol if settings.tol is None else settings.tol,
+        rest=defaults.rest if hurries else 0.0,
         # DPIR ends on its denoiser, and a plain denoiser stands in for the GS one altogether.
         final_denoise=settings.final_denoise and method != "dpir" and settings.denoiser == "gs" and not finished,
     )

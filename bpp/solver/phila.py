@@ -47,6 +47,9 @@ class BlockPHILA(Method):
         settings, variant = self._settings, self._variant
 
         # Step 1: the block.
+        before = self.history[-1] if self.history else self.first
+        if self._rests(index):
+            return before.after(None, 0.0, steplength=before.steplength, accepted=True, block=index)
         block, memory = self.blocks[index], self._memory[index]
         data, prior = self._data.at(self.x, block), self._prior.at(self.x, block)
         gradient = variant.splitting.gradient(data, prior)
@@ -71,10 +74,18 @@ class BlockPHILA(Method):
         if trial:
             trial.take(self.x, block, data, prior)
             memory["step"] = trial.step
-        before = self.history[-1] if self.history else self.first
         return before.after(
-            trial, slack, steplength=steplength, inertia=inertia, backtracks=backtracks, predicted=-model
+            trial, slack, steplength=steplength, inertia=inertia, backtracks=backtracks, predicted=-model, block=index
         )
 
+    def _rests(self, index: int) -> bool:
+        """Whether the block has stopped changing. A visit in which it rests predicts nothing, so it stays at rest."""
+        recent = self.history[-2 * len(self.blocks) :] if self._settings.rest else []
+        last = next((step for step in reversed(recent) if step.block == index), None)
+        share = self.x[:, *self.blocks[index]].numel() / self.x.numel()
+        return bool(last and last.accepted and last.predicted <= self._settings.rest * share * abs(last.objective or 0))
+
     def _verdict(self) -> str | None:
+        if len(self.history) % len(self.blocks) == 0 and all(map(self._rests, range(len(self.blocks)))):
+            return "converged"
         return verdict(self.first, self.history, len(self.blocks), self._settings.tol, self._settings.stop)

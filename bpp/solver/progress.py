@@ -30,6 +30,8 @@ class Step:
     predicted: float = 0.0
     """−h(ỹ): the decrease that the step's model promised."""
     accepted: bool = True
+    block: int | None = None
+    """Its place among Block-PHILA's blocks."""
 
     @property
     def objective(self) -> float | None:
@@ -40,7 +42,7 @@ class Step:
         assert self.data is not None and self.prior is not None and self.merit is not None
         data, prior, merit = (trial.data, trial.prior, trial.merit) if trial else (0.0, 0.0, 0.0)
         values = {"data": self.data + data, "prior": self.prior + prior, "merit": self.merit + merit - slack}
-        return Step(self.iteration + 1, accepted=trial is not None, **{**values, **details})
+        return Step(self.iteration + 1, **{**values, "accepted": trial is not None, **details})
 
     def moved(self, before: "Step", behind: "Step") -> "Step":
         """The same update, which followed `before`, as if it had followed `behind`."""

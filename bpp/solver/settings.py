@@ -70,8 +70,8 @@ class SolverSettings(Constants):
     """One run of Block-PHILA.
 
     `steplength` is α for the constant rule, and the first α for Barzilai–Borwein. `inertias` replace
-    the paper's β in the first sweeps, up to `beta_max`. The other fields are the command line's options of the
-    same names.
+    the paper's β in the first sweeps, up to `beta_max`. A block is left alone from when its predicted decrease is under
+    `rest` times its share of F by area. The other fields are the command line's options of the same names.
     """
 
     method: str = "fb-c-i"
@@ -79,6 +79,7 @@ class SolverSettings(Constants):
     max_sweeps: int = 100
     tol: float = 1e-5
     inertias: tuple[float, ...] = ()
+    rest: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -86,5 +87,6 @@ class SolverSettings(Constants):
         require_number("steplength", self.steplength, 0, strict=True)
         require_count("max_sweeps", self.max_sweeps, 0)
         require_number("tol", self.tol, 0)
+        require_number("rest", self.rest, 0)
         for inertia in self.inertias:
             require_number("inertias", inertia, 0)

@@ -87,13 +87,15 @@ class SharedPHILA(BlockPHILA):
 
     def _round(self, sweep: int) -> None:
         shares, before = self._shares, self.history[-1] if self.history else self.first
-        own = [(index, self._step(sweep, index)) for index in shares.next_round(self.pending) if index in shares.own]
+        resting = list(filter(self._rests, self.pending))  # they are in nobody's way
+        chosen = resting or shares.next_round(self.pending)
+        own = [(index, self._step(sweep, index)) for index in chosen if index in shares.own]
         steps: dict[int, Tensor | None] = {}
         for index, step in chain(*shares.team.gather(own)):
             self.history.append(step.moved(before, self.history[-1] if self.history else before))
             self.pending.remove(index)
             self._shelve(index)
-            if step.accepted:
+            if step.accepted and not resting:
                 steps[index] = self._memory[index]["step"] if index in shares.own else None
         for border, part in shares.borders(steps, self.x):
             self._data.at(self.x, border).accept(part)

@@ -10,6 +10,7 @@ import torch.distributed as dist
 from bpp import InputError, Settings
 from bpp._team import Team
 from bpp._tensors import whole
+from bpp.restoration import planning
 from bpp.restoration.engine import Engine, Observer
 from bpp.restoration.observation import Request
 from tests.helpers import photo
@@ -23,6 +24,7 @@ CASES = {
     "sr": ((72, 96), {"task": "sr", "method": "gd-bb"}),
     "photons": ((72, 96), {"kernel": "gaussian:1", "noise": "poisson"}),
     "fewer blocks than processes": ((16, 16), {"task": "denoise", "blocks": 2}),
+    "resting": ((72, 96), {"kernel": "gaussian:1.6", "max_sweeps": 4, "tol": None}),
     "exact": ((16, 480), {"kernel": "gaussian:1", "method": "fb-c", "blocks": (1, 6), "halo": "exact"}),
 }
 
@@ -31,14 +33,13 @@ class Recorder(Observer):
     """Keeps the order of the blocks, F on the whole picture after each round, and the state after the second."""
 
     def on_run_start(self, run):
-        self.order, self.true, self._left = [], [], range(len(run.method.blocks))
+        self.order, self.true = [], []
 
     def on_run_step(self, run, step):
         method = run.method
         if step is not method.history[-1]:
             return
-        self.order.append([index for index in self._left if index not in method.pending])
-        self._left = list(method.pending) or range(len(method.blocks))
+        self.order.append([done.block for done in method.history[sum(map(len, self.order)) :]])
         if len(self.order) == 2:
             tensors = {key: value.clone() for key, value in method.snapshot().items()}
             self.saved = tensors, list(method.history), list(method.pending)
@@ -60,7 +61,7 @@ class Replay(Observer):
         self.on_run_step(run, None)
 
     def on_run_step(self, run, step):
-        run.method.pending = run.method.pending or self._order[: len(run.method.blocks)]
+        run.method.pending = run.method.pending or self._order[len(run.method.history) :][: len(run.method.blocks)]
 
 
 class Failing(Observer):
@@ -71,6 +72,7 @@ class Failing(Observer):
 
 def work(rank, folder):
     torch.set_num_threads(1)
+    planning._LARGE = 0
     dist.init_process_group("gloo", (folder / "meeting").as_uri(), rank=rank, world_size=SIZE)
     team, engine, cpu, outcomes = Team.of_all(), Engine(Settings()), torch.device("cpu"), {}
     for name, (shape, options) in CASES.items():

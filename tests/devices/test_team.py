@@ -28,6 +28,9 @@ def test_processes_that_share_a_picture_do_what_one_would_do_in_their_order(tmp_
         assert (shared.image - resumed.image).abs().max() < 1e-2, name
         assert [s.objective for s in shared.history] == pytest.approx([s.objective for s in alone.history], rel=1e-4)
 
+    works = [bool(step.predicted) for step in outcomes["resting"]["shared"].history]
+    assert works.index(False) < len(works) - 1 - works[::-1].index(True)
+
     exact = outcomes["exact"]
     true, history = [exact["shared"].objective[0], *exact["true"]], exact["shared"].history
     assert all(after < before for before, after in pairwise(true))

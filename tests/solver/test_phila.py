@@ -69,6 +69,21 @@ def merits(solver, objective, gamma):
     return np.array(values)
 
 
+def test_a_block_that_has_stopped_changing_costs_nothing_more_and_the_others_go_on():
+    target = torch.cat([torch.full((1, 3, 6), 0.01), torch.full((1, 3, 6), 10.0)], dim=1).double()
+    data, prior = Function(lambda x: (x - target).square().sum() / 2), Function(lambda x: x.square().sum() / 2)
+    visited, at = [], prior.at
+    prior.at = lambda x, block: visited.append(block[0].start) or at(x, block)
+    settings = SolverSettings(method="gd-c", steplength=0.25, tol=0, rest=1e-4)
+    solver = BlockPHILA(torch.zeros_like(target), data, prior, partition((6, 6), 2, 1), settings)
+    for step in solver:
+        assert step.objective == pytest.approx(float(data.function(solver.x) + prior.function(solver.x)))
+    assert solver.status == "converged"
+    assert [step.block for step in solver.history] == [0, 1] * visited.count(3)
+    assert visited.count(0) == 1 and 5 < visited.count(3) < 20
+    assert solver.x[0, 3:].numpy() == pytest.approx(5, abs=0.05)
+
+
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("method", VARIANTS)
 def test_every_variant_reaches_the_dense_solution_and_its_merit_never_rises(method, layout):
