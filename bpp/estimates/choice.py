@@ -47,7 +47,7 @@ class Candidates:
         # Most of a JPEG's level stands for detail that was lost, and not for anything that was added.
         self._spectrum = Spectrum(luminance, noise_level / 4 if lossy else noise_level, usable, lossy)
         self._grey_level = max(noise_level, _ROUNDING) / (4 if lossy else math.sqrt(len(picture)))
-        self._survey = Survey(grey, usable)
+        self._survey, self._lossy = Survey(grey, usable), lossy
         self._judge = Judge(self._survey.richest(_JUDGED_SIDE), self._grey_level)
 
     def best(self) -> Blur:
@@ -70,10 +70,11 @@ class Candidates:
         """The spectrum underrates a softness where the scene is crisper than it assumes, so the judge may widen it.
 
         That crispness is the same under any blur, and the judge takes nearly all the room that it gets. A scene of hard
-        edges fits poorly and is not underrated, and too wide a kernel costs four times what too narrow a one does.
+        edges fits poorly and is not underrated. Too wide a kernel costs four times what too narrow a one does, but less
+        in a lossy file, whose finest detail is not restored anyway.
         """
         fit = self._spectrum.gaussian(slanted=False)
-        bounds = math.hypot(fit.size, _CRISPNESS), 0.95 * fit.size
+        bounds = 1.1 * fit.size if self._lossy else math.hypot(fit.size, _CRISPNESS), 0.95 * fit.size
         widest = max(float(np.interp(fit.misfit, [_GOOD_FIT, 2 * _GOOD_FIT], bounds)), min(1.5 * fit.size, 1.0))
         if widest < _LEAST_SOFTNESS:
             return fit
