@@ -102,7 +102,7 @@ class FileRestorationModule(RestorationModule):
             for file in (job.saved_state, *files.values()) if options.resume or job.saved_state.exists() else ():
                 discard_scratch(file)
 
-        stack.outputs = {name: Output(picture, dtype, white) for name in files}
+        stack.outputs = {name: Output(stack.shown, dtype, white) for name in files}
         resumer.attach(stack)
         engine = self._engine if resumed.weights == settings.weights else Engine(resumed)
         stack.restore(lambda plane, own: self._restore(engine, replace(plane, team=team), resumer, stack, settings=own))

@@ -47,6 +47,7 @@ def restored(source: str, output: Path, result: "Result[Any]", losses: list[str]
     """The files' `losses` have been printed already. The estimates' remarks are in the result."""
     settings = result.settings
     parts = [f"{settings['planes']} planes ({settings['axes']})"] if "planes" in settings else []
+    parts += ["crop {},{},{},{}".format(*settings["crop"])] if settings["crop"] else []
     parts += [f"{result.sweeps} sweeps ({result.status})", "{}x{} blocks".format(*settings["blocks"])]
     parts += [f"{result.seconds:.1f} s", "bfloat16" if settings["precision"] == "bf16" else "float32"]
     parts += [] if result.psnr is None else [f"PSNR {result.psnr:.2f} dB"]

@@ -138,7 +138,7 @@ class Resumer(Observer):
                 require(
                     version in ("1", "2", "3", "4"), f"{self._path} has format version {version}; upgrade block-phila"
                 )
-                identity = json.loads(metadata["identity"])
+                identity = {"crop": None, **json.loads(metadata["identity"])}
                 if version == "1" and identity["weights"] == "bundled":
                     identity["weights"] = "bundled-v1"
                 yield file, identity

@@ -44,6 +44,7 @@ _GROUPS: dict[str, list[tuple[str, str, str]]] = {
         ("overwrite", "BOOL", "replace existing outputs"),
         ("skip_existing", "BOOL", "leave pictures whose output exists"),
         ("resume", "BOOL", "go on with interrupted pictures, and skip finished ones"),
+        ("crop", "X,Y,W,H", "restore only this part, as the whole run would, to try options quickly"),
         ("save_kernel", "FILE", "write the kernel that was used, as .npy or .csv, for --kernel to read"),
         ("data_range", "X", "the value that stands for white (default: from the file's type)"),
         ("max_megapixels", "X", f"refuse larger pictures before decoding them (default: {MAX_MEGAPIXELS:g})"),
@@ -134,6 +135,8 @@ _GROUPS: dict[str, list[tuple[str, str, str]]] = {
     ],
 }
 _LISTS = ("image", "kernel")
+_JOINED = {"blocks": "x", "crop": ","}
+"""A config may give their numbers as a list."""
 _PLACEHOLDERS = {name: placeholder for options in _GROUPS.values() for name, placeholder, _ in options}
 
 
@@ -187,8 +190,8 @@ def _read_config(name: str) -> dict[str, Any]:
         option = key.replace("-", "_")
         hint = "".join(f"; did you mean {match}?" for match in difflib.get_close_matches(option[:40], known, n=1))
         require(option in known, f"{path}: unknown key {key}{hint}")
-        if option == "blocks" and isinstance(value, list):
-            value = "x".join(map(str, value))
+        if option in _JOINED and isinstance(value, list):
+            value = _JOINED[option].join(map(str, value))
         parts = value if option in _LISTS and isinstance(value, list) else [value]
         require(all(isinstance(part, str) for part in parts), f"{path}: {key} must be a single value")
         if value not in ("~", "null"):

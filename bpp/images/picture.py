@@ -87,6 +87,11 @@ class Picture:
         alpha = None if self.alpha is None else self.alpha[index]
         return replace(self, pixels=self.pixels[index][..., bands], alpha=alpha, axes="YXS")
 
+    def cut(self, rows: slice, columns: slice) -> "Picture":
+        """That part of each plane, without a copy."""
+        alpha = None if self.alpha is None else self.alpha[..., rows, columns]
+        return replace(self, pixels=self.pixels[..., rows, columns, :], alpha=alpha)
+
     def data_range(self) -> float:
         """The value that stands for white: the type's maximum, or 1 for floats.
 

@@ -45,7 +45,7 @@ def restore(
         choose_device(device, image),
     )
     for name in ("image", "degraded")[: 1 + settings.simulate]:
-        stack.outputs[name] = Output(picture, picture.pixels.dtype, stack.white)
+        stack.outputs[name] = Output(stack.shown, picture.pixels.dtype, stack.white)
     last = stack.restore(lambda request, own: engine.restore(request, chosen, [stack], own))
 
     def like_input(output: Picture) -> Any:

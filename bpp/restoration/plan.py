@@ -3,11 +3,12 @@
 import math
 from dataclasses import asdict, dataclass, field, fields
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from bpp._storage import in_strips
+from bpp._tensors import Region
 from bpp.estimates.highlights import with_whole_highlights
 from bpp.estimates.light import with_values_mixed
 from bpp.estimates.stars import Stars
@@ -115,6 +116,19 @@ class Layout:
     device: str
 
 
+class Excerpt(NamedTuple):
+    """How the problem lies in the picture. By default it is all of it."""
+
+    kept: Region = slice(None), slice(None)
+    """The part of the problem's frame that is the result."""
+    corner: tuple[int, int] = 0, 0
+    """Of its canvas, in the whole picture's."""
+    whole: Problem | None = None
+    """The whole picture's problem, if the start must be cut from that one's."""
+    leeway: float = 1.0
+    """The factor on `tol` with which it stops when the whole picture would."""
+
+
 @dataclass(frozen=True)
 class Plan:
     """`settings` is what the user said. Wherever that left a choice, the other fields hold it."""
@@ -123,9 +137,10 @@ class Plan:
     degradation: Degradation
     schedule: Schedule
     layout: Layout
-    data_range: float | None
+    observation: Observation = field(repr=False, compare=False)
     problem: Problem = field(repr=False, compare=False)
     starlight: Starlight | None = field(default=None, repr=False, compare=False)
+    excerpt: Excerpt = field(default_factory=Excerpt, repr=False, compare=False)
 
     def solver_settings(self) -> SolverSettings:
         settings, schedule = self.settings, self.schedule
@@ -135,7 +150,7 @@ class Plan:
             method=schedule.method,
             steplength=schedule.steplength,
             max_sweeps=schedule.max_sweeps,
-            tol=schedule.tol,
+            tol=schedule.tol * self.excerpt.leeway,
             rest=schedule.rest,
             inertias=schedule.inertias,
             **{item.name: getattr(settings, item.name) for item in fields(Constants) if "alpha" not in item.name},
@@ -143,7 +158,7 @@ class Plan:
 
     def record(self) -> dict[str, Any]:
         """Flat, and as JSON can hold it: `Result.settings`, and the report's `settings`."""
-        degradation, mask = self.degradation, self.settings.mask
+        degradation, mask, white = self.degradation, self.settings.mask, self.observation.data_range
         values = {
             item.name: getattr(part, item.name)
             for part in (self.settings, self.schedule, self.layout)
@@ -162,9 +177,9 @@ class Plan:
             "nonnegative": degradation.nonnegative,
         }
         if counts := degradation.units.counts:
-            in_file = asdict(counts.within(0, 1 / (self.data_range or 1.0)))
+            in_file = asdict(counts.within(0, 1 / (white or 1.0)))
             values |= {name: float(f"{value:.12g}") for name, value in in_file.items() if values[name] is None}
-        values |= {} if self.data_range is None else {"data_range": self.data_range}
+        values |= {} if white is None else {"data_range": white}
         return {key: list(value) if isinstance(value, tuple) else value for key, value in values.items()}
 
     def identity(self) -> dict[str, Any]:

@@ -1,5 +1,7 @@
 """Making a `Plan`: what happened to the picture, and the defaults that go with that. Nothing here solves."""
 
+from dataclasses import replace
+
 import torch
 
 from bpp.prior.network import FrozenNetwork
@@ -8,9 +10,10 @@ from bpp.prior.tuning import Difficulty, defaults_for
 from bpp.problem.noise.poisson import Poisson
 from bpp.problem.problem import Problem
 from bpp.restoration import memory
+from bpp.restoration.excerpt import excerpt
 from bpp.restoration.findings import find_degradation
 from bpp.restoration.observation import Observation
-from bpp.restoration.plan import Layout, Plan, Schedule
+from bpp.restoration.plan import Excerpt, Layout, Plan, Schedule
 from bpp.restoration.settings import WHOLE_PICTURE_METHODS, Settings
 from bpp.restoration.starlight import Starlight
 from bpp.solver.settings import Constants
@@ -24,13 +27,17 @@ def make_plan(
 ) -> Plan:
     """`budget` is the memory that the network may use."""
     degradation, observation = find_degradation(observation, settings)
+    pixels, place = observation.measured[0].numel(), Excerpt()
+    if settings.crop:
+        observation, degradation, place = excerpt(observation, degradation, settings)
     problem = degradation.problem(observation)
     starlight = Starlight(degradation.stars, problem) if degradation.stars else None
     problem = starlight.problem if starlight else problem
     finished = _is_finished(problem, settings, degradation.noise_level)
-    schedule = _schedule(problem, settings, network, finished, observation.measured[0].numel())
+    schedule = _schedule(problem, settings, network, finished, pixels)
     layout = _layout(problem, settings, network, budget, processes)
-    return Plan(settings, degradation, schedule, layout, observation.data_range, problem, starlight)
+    observation = replace(observation, measured=problem.measured, seen=problem.operator.seen, hot=None)  # frees those
+    return Plan(settings, degradation, schedule, layout, observation, problem, starlight, place)
 
 
 def _is_finished(problem: Problem, settings: Settings, noise_level: float) -> bool:

@@ -31,6 +31,7 @@ class BlockPHILAReconstructor(Reconstructor):
     ) -> None:
         super().__init__()
         self._settings, self._device = replace(settings or Settings(), **options), device
+        require(self._settings.crop is None, "a reconstructor returns the whole picture; leave crop out")
         self._engine = Engine(self._settings)
 
     def forward(self, y: Tensor, physics: Any, **kwargs: Any) -> Tensor:

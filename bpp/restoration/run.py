@@ -19,6 +19,7 @@ from bpp.prior.architecture import GRID
 from bpp.prior.network import FrozenNetwork
 from bpp.prior.potential import Potential
 from bpp.problem.noise.poisson import Poisson
+from bpp.restoration.excerpt import start_of
 from bpp.restoration.observation import Request, observe
 from bpp.restoration.planning import make_plan
 from bpp.restoration.precision import STALLED, stalls
@@ -63,11 +64,11 @@ class Run:
         self.start: Tensor | None = None
         """If it is set before `begin`, the start is not computed."""
         with self._working():
-            observation = observe(request, settings, state_device)
-            self.plan = plan = make_plan(observation, settings, network, budget, self.team.size)
+            self.plan = plan = make_plan(
+                observe(request, settings, state_device), settings, network, budget, self.team.size
+            )
             self._require_agreement()
-            self.problem, self.reference = plan.problem, observation.reference
-            self._missing, self._recorded = observation.missing, observation.recorded
+            self.problem, self.reference = plan.problem, plan.observation.reference
             self._potential = Potential(quick or network, plan.schedule.sigma, plan.schedule.rho, plan.layout.halo)
         # In denoising the final step is nearly all of the work. Weights of version 1 keep their pictures.
         self._last_passes = plan.schedule.final_denoise * (2 if settings.task == "denoise" and network.learned else 1)
@@ -95,7 +96,9 @@ class Run:
     @property
     def iterate(self) -> Tensor:
         """The current picture, without the margin, on the picture's own scale."""
-        return self.plan.degradation.units.outward(self.problem.operator.crop(self.method.x))
+        return self.plan.degradation.units.outward(
+            self.problem.operator.crop(self.method.x)[:, *self.plan.excerpt.kept]
+        )
 
     def finish(self) -> Result[Tensor]:
         method, reference = self.method, self.reference
@@ -110,10 +113,10 @@ class Run:
                 if isinstance(self.problem.noise, Poisson):
                     image = with_faint_texture(image, self.problem)
             require(math.isfinite(image.sum().item()), "the result is not finite; check the weights and the steplength")
-            image = self._picture(image)
+            image = self._picture(image)[:, *self.plan.excerpt.kept]
         result = Result(
             image=image,
-            degraded=self._recorded,
+            degraded=self.plan.observation.recorded,
             status=str(method.status),
             settings=self._record(),
             kernel=self.plan.degradation.blur.kernel.copy(),
@@ -141,9 +144,10 @@ class Run:
             image = in_strips(torch.where, degradation.untouched, problem.measured, image)
         image = units.outward(image, self._dtype)
         image = in_strips(lambda part: part.clamp(min=degradation.darkest), image) if degradation.nonnegative else image
-        if self._missing is None or self.plan.settings.task == "inpaint" or self._extent is not None:
+        missing = self.plan.observation.missing
+        if missing is None or self.plan.settings.task == "inpaint" or self._extent is not None:
             return image
-        missing = self._missing.to(image.device)
+        missing = missing.to(image.device)
         rows, columns = (torch.arange(side, device=image.device) // operator.scale for side in image.shape[1:])
 
         def marked(strip: slice) -> Tensor:
@@ -189,7 +193,7 @@ class Run:
         problem, schedule, layout = self.problem, self.plan.schedule, self.plan.layout
         start, data, fill = self.start, problem.data_term(), self._filling("start", 0, _START)
         if start is None:
-            start = problem.start(schedule.rho * schedule.prox_start, schedule.variation_start, fill)
+            start = start_of(self.plan, fill)
         blocks = partition(start.shape, *layout.blocks, GRID)
         steplength, sweeps = schedule.steplength, schedule.max_sweeps
         if schedule.method == "gs-pnp":

@@ -44,6 +44,7 @@ class Settings(Constants):
     nonnegative: bool | None = None
     clipped: bool | None = None
     axes: str | None = None
+    crop: str | tuple[int, int, int, int] | None = None
     simulate: bool = False
     seed: int = 0
     method: str | None = None
@@ -196,6 +197,14 @@ def _parse_blocks(value: Any) -> int | str | tuple[int, int]:
     return (int(rows), int(columns)) if columns else int(rows)
 
 
+def _parse_crop(value: Any) -> tuple[int, ...]:
+    text = ",".join(map(str, value)) if isinstance(value, tuple | list | np.ndarray) else str(value)
+    parts = [part.strip() for part in text.split(",")]
+    valid = len(parts) == 4 and all(re.fullmatch(r"\d{1,9}", part) for part in parts) and all(map(int, parts[2:]))
+    require(valid, f"crop must be X,Y,W,H: whole pixels from the top left, and a size above 0, not {value!r}")
+    return tuple(map(int, parts))
+
+
 def _parse_halo(value: Any) -> int | str:
     text = str(value).lower()
     require(re.fullmatch(r"exact|\d{1,9}", text), f"halo must be a number of pixels or exact, not {value!r}")
@@ -244,6 +253,7 @@ _PARSERS: dict[str, Any] = {
     "noise_level": lambda value: "auto" if str(value).lower() == "auto" else parse_fraction("noise_level", value),
     "sigma": lambda value: parse_fraction("sigma", value),
     "blocks": _parse_blocks,
+    "crop": _parse_crop,
     "halo": _parse_halo,
     "max_memory": parse_memory,
 }

@@ -18,6 +18,7 @@ from bpp.images.picture import Grid, Picture
 from bpp.problem.kernels import Blur
 from bpp.problem.units import Units
 from bpp.restoration.engine import Observer
+from bpp.restoration.excerpt import crop_regions
 from bpp.restoration.observation import Request
 from bpp.restoration.result import Result
 from bpp.restoration.run import Run
@@ -115,6 +116,9 @@ class Stack(Observer):
         if reference and len(self.parts) > 1:
             layouts = [(*one.planes, one.pixels.shape[-1]) for one in (reference, picture)]
             require(layouts[0] == layouts[1], "the reference has other planes or channels than the picture")
+        self._regions = crop_regions(settings, picture.pixels.shape[:-1]) if settings.crop else {}
+        self.shown = picture.cut(*self._regions["input"]) if settings.crop else picture
+        """The part of `picture` that the outputs cover."""
         self.finished: list[Finished] = []
         self.shared: Shared | None = None
         self.outputs: dict[str, Output] = {}
@@ -144,7 +148,9 @@ class Stack(Observer):
         grids = {"image": Grid(scale, (rows, columns)), "degraded": Grid(1 / scale, (-rows / scale, -columns / scale))}
         for name, output in self.outputs.items():
             unmoved = scale == 1 or (self._settings.simulate and name == "image")
-            output.put(self.parts[done], getattr(result, name), Grid() if unmoved else grids[name])
+            zoom, shift = Grid() if unmoved else grids[name]
+            top, left = (part.start for part in self._regions[name]) if self._regions else (0, 0)
+            output.put(self.parts[done], getattr(result, name), Grid(zoom, (shift[0] - top, shift[1] - left)))
         kept = {name: getattr(result, name) for name in Finished.__annotations__ if name != "channel"}
         self.finished.append(Finished(self.parts[done].channel, **kept))
         if done + 1 == len(self.parts) or self.parts[done + 1].channel != self.parts[done].channel:
@@ -171,7 +177,8 @@ class Stack(Observer):
             return result
         places = [(part.place if scored.planes else (), part.bands) for part in self.parts]
         planes = (torch.from_numpy(scored.plane(*place).marked_floats(white)).float() for place in places)
-        image, clean = _together(planes, len(places), 0), _together(map(self._clean, self.parts), len(places), 0)
+        cleans = (self._clean(part)[:, *self._regions.get("image", ())] for part in self.parts)
+        image, clean = _together(planes, len(places), 0), _together(cleans, len(places), 0)
         return result.scoring(image[: len(clean)], clean[:, : image.shape[1], : image.shape[2]])
 
     def _record(self) -> dict[str, Any]:

@@ -62,7 +62,7 @@ def write(file: BinaryIO, picture: Picture, name: str) -> None:
         return
     before, header, after, old = picture.header.content
     header, array = header.copy(), picture.stored()
-    array = array.reshape(*old[:-2], *picture.pixels.shape[-3:-1]) if picture.grid.zoom != 1 else array.reshape(old)
+    array = array.reshape(old if array.size == np.prod(old) else (*old[:-2], *picture.pixels.shape[-3:-1]))
     if picture.grid != Grid():
         _resample(header, picture.grid)
     for key, extreme in (("DATAMIN", np.fmin), ("DATAMAX", np.fmax)):
@@ -100,7 +100,7 @@ def _as_stored(array: NDArray[Any], header: Any) -> NDArray[Any]:
 
 
 def _resample(header: Any, grid: Grid) -> None:
-    """Correct each world coordinate system, and SIP's distortion, for pixels of another size."""
+    """Correct each world coordinate system, and SIP's distortion, for pixels of another size or origin."""
     for key in list(header):
         if origin := re.fullmatch(r"CRPIX([12])([A-Z]?)", key):
             axis, system = origin.groups()

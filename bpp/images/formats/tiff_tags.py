@@ -117,9 +117,9 @@ def _ome(tags: Tags, shape: tuple[int, ...], grid: Grid) -> str:
     document, axes = minidom.parseString(tags.description), tags.axes.removeprefix("R")
     planes = int(np.prod([length for axis, length in zip(axes, shape, strict=True) if axis not in "YXS"]))
     for index, pixels in enumerate(document.getElementsByTagNameNS("*", "Pixels")):
-        for axis in "XY" * (grid.zoom != 1):
+        for axis in "XY":
             pixels.setAttribute(f"Size{axis}", str(shape[axes.index(axis)]))
-            if size := pixels.getAttribute(f"PhysicalSize{axis}"):
+            if grid.zoom != 1 and (size := pixels.getAttribute(f"PhysicalSize{axis}")):
                 pixels.setAttribute(f"PhysicalSize{axis}", repr(float(size) / grid.zoom))
         for place, old in enumerate(pixels.getElementsByTagNameNS("*", "TiffData")):
             if place == 0:

@@ -1,0 +1,102 @@
+"""`crop`: restoring one part of a picture as the whole run would, after the whole picture's estimates."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from torch import Tensor
+
+from bpp._errors import require
+from bpp._tensors import Filling, Region
+from bpp.prior.architecture import GRID
+from bpp.restoration.observation import Observation
+from bpp.restoration.plan import Degradation, Excerpt, Plan
+from bpp.restoration.settings import Settings
+
+_MARGIN = 32
+"""In the result's pixels. The kernel's side is added."""
+
+
+def crop_regions(settings: Settings, shape: tuple[int, ...]) -> dict[str, Region]:
+    """The crop in the `input`, whose height and width end `shape`, in the `degraded` picture, and in the `image`."""
+    assert isinstance(settings.crop, tuple)
+    (left, top, width, height), scale = settings.crop, settings.factor
+    rows, columns = (side // scale * scale if settings.simulate else side for side in shape[-2:])
+    require(
+        left + width <= columns and top + height <= rows,
+        f"crop {left},{top},{width},{height} does not lie within the picture, which is {columns}×{rows}",
+    )
+    given = slice(top, top + height), slice(left, left + width)
+    if not settings.simulate:
+        return {"input": given, "degraded": given, "image": _scaled(given, scale)}
+    down, across = (slice(part.start // scale, math.ceil(part.stop / scale)) for part in given)
+    return {"input": given, "degraded": (down, across), "image": given}
+
+
+def excerpt(
+    whole: Observation, degradation: Degradation, settings: Settings
+) -> tuple[Observation, Degradation, Excerpt]:
+    """The measurements that the crop depends on, as a picture of their own, and where they lie.
+
+    The `reference` and the `recorded` measurements cover only the crop.
+    """
+    zoom = settings.factor if settings.simulate else 1
+    regions = crop_regions(settings, tuple(side * zoom for side in whole.measured.shape))
+    scale, stars = degradation.scale, degradation.stars
+    margin = math.ceil((_MARGIN + len(degradation.blur.kernel)) / scale) + (stars.radius if stars else 0)
+    margin = max(whole.measured.shape) if degradation.circular else margin  # a part of it is not circular
+    # The network only commutes with shifts on its grid.
+    rows, columns = (
+        slice(max(0, (part.start - margin) // GRID * GRID), min(side, part.stop + margin))
+        for part, side in zip(regions["degraded"], whole.measured.shape[1:], strict=True)
+    )
+
+    def cut(picture: Tensor | None, region: Region = (rows, columns)) -> Tensor | None:
+        return None if picture is None else picture[:, *region].clone()
+
+    observation = replace(
+        whole,
+        measured=whole.measured[:, rows, columns].clone(),
+        seen=cut(whole.seen),
+        hot=cut(whole.hot),
+        missing=cut(whole.missing),
+        reference=cut(whole.reference, regions["image"]),
+        recorded=cut(whole.recorded, regions["degraded"]),
+    )
+    if stars:
+        stars = replace(stars, places=stars.places - np.array([0, rows.start, columns.start]))
+        stars = stars.only(((stars.places >= 0) & (stars.places < observation.measured.shape)).all(axis=1))
+    down, across = (
+        slice(part.start - scale * outer.start, part.stop - scale * outer.start)
+        for part, outer in zip(regions["image"], (rows, columns), strict=True)
+    )
+    place = Excerpt((down, across), (scale * rows.start, scale * columns.start))
+    if settings.task == "inpaint" and not degradation.stars:
+        # A wide hole is filled by the start, which depends on all that is fitted with it. F then changes only in holes.
+        place = place._replace(whole=degradation.problem(whole), leeway=max(1, _holes(observation) / _holes(whole)))
+    return observation, replace(degradation, untouched=cut(degradation.untouched), stars=stars or None), place
+
+
+def start_of(plan: Plan, fill: Filling) -> Tensor:
+    """x₀. If it is the whole picture's, only the tiles that the excerpt touches are fitted."""
+    schedule, corner, whole = plan.schedule, plan.excerpt.corner, plan.excerpt.whole
+    weights = schedule.rho * schedule.prox_start, schedule.variation_start
+    if whole is None:
+        return plan.problem.start(*weights, fill)
+    own = [slice(at, at + side) for at, side in zip(corner, plan.problem.operator.canvas, strict=True)]
+
+    def touches(tile: Region) -> bool:
+        return all(a.start < b.stop and b.start < a.stop for a, b in zip(tile, own, strict=True))
+
+    return whole.start(*weights, lambda picture, tiles: fill(picture, list(filter(touches, tiles))))[:, *own].clone()
+
+
+def _holes(observation: Observation) -> float:
+    """Their share, which is never quite 0."""
+    assert observation.seen is not None
+    return 1 - int(observation.seen.count_nonzero()) / (observation.seen.numel() + 1)
+
+
+def _scaled(region: Region, scale: int) -> Region:
+    rows, columns = (slice(scale * part.start, scale * part.stop) for part in region)
+    return rows, columns
