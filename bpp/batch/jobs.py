@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from bpp._errors import require
 from bpp._files import require_writable
+from bpp.batch.page.write import is_page
 from bpp.batch.report import is_report
 from bpp.images.formats import WRITABLE, Carried, recognise
 from bpp.images.matrices import EXACT_ENDINGS
@@ -34,6 +35,7 @@ class FileOptions:
     reference: str | None = None
     report: str | None = None
     save_kernel: str | None = None
+    compare: str | None = None
     log_dir: str = "runs/"
     max_host_memory: str | None = None
     accelerator: str = "auto"
@@ -45,6 +47,8 @@ class FileOptions:
         require_number("max_megapixels", self.max_megapixels, 0, strict=True)
         require_count("num_nodes", self.num_nodes, 1)
         _ = self.host_limit
+        is_html = self.compare is None or self.compare.lower().endswith((".html", ".htm"))
+        require(is_html, f"--compare must end in .html, and is {self.compare!r}")
         require_choice("accelerator", self.accelerator, ("auto", "cpu", "gpu", "cuda", "mps"))
         valid = re.fullmatch(r"auto|-1|[1-9]\d{0,8}|(\d{1,9},)+\d{0,9}", self.devices)
         require(valid, f"devices must be a count, a list such as 0,2, or auto, not {self.devices!r}")
@@ -123,12 +127,16 @@ def list_jobs(settings: Settings, options: FileOptions) -> Batch:
         require(kernel.resolve() not in read | written, f"--save-kernel {kernel} is also an input or an output")
         require(options.overwrite or not todo or not kernel.exists(), f"{kernel} exists; use --overwrite to replace it")
         written.add(kernel.resolve())
-    if options.report:
-        report = Path(options.report)
-        require_writable(report)
-        require(report.resolve() not in read | written, f"--report {report} is also an input or an output")
-        replaceable = options.overwrite or not report.exists() or is_report(report)
-        require(replaceable, f"{report} exists and is not a report; use --overwrite to replace it")
+    for flag, name, kind, is_own in (
+        ("--report", options.report, "report", is_report),
+        ("--compare", options.compare, "page of bpp's", is_page),
+    ):
+        if name:
+            require_writable(path := Path(name))
+            require(path.resolve() not in read | written, f"{flag} {path} is also an input or an output")
+            replaceable = options.overwrite or not path.exists() or is_own(path)
+            require(replaceable, f"{path} exists and is not a {kind}; use --overwrite to replace it")
+            written.add(path.resolve())
     return Batch(todo, finished, passed_over)
 
 

@@ -16,6 +16,7 @@ from bpp._team import Team
 from bpp.batch import report
 from bpp.batch.bound import HostBound
 from bpp.batch.jobs import FileOptions, Job
+from bpp.batch.page.sources import shown_of
 from bpp.batch.resume import Resumer, file_checksums
 from bpp.images.losses import require_fit
 from bpp.images.matrices import write_matrix
@@ -32,10 +33,14 @@ class FileRestorationModule(RestorationModule):
     """A picture that fails becomes a failed outcome, and the rest go on.
 
     If `shared`, all processes get the same jobs and work on each together, and only the first writes and reports.
+    `count` is the number of pictures that share the page.
     """
 
-    def __init__(self, settings: Settings, options: FileOptions, interrupt: Interrupt, shared: bool = False) -> None:
+    def __init__(
+        self, settings: Settings, options: FileOptions, interrupt: Interrupt, shared: bool, count: int
+    ) -> None:
         super().__init__(settings)
+        self._count = count
         self._shared, self._bound = shared, HostBound(options.host_limit)
         self._options, self._interrupt, self._files = options, interrupt, file_checksums(settings)
 
@@ -120,4 +125,6 @@ class FileRestorationModule(RestorationModule):
         for line in stack.outputs["image"].warnings():
             losses.append(line)
             warn(f"{job.source}: {line}")
-        return report.restored(job.source, job.output, stack.result(saved, white), losses)
+        outcome = report.restored(job.source, job.output, stack.result(saved, white), losses)
+        outputs = {name: output.picture for name, output in stack.outputs.items()}
+        return outcome._replace(shown=shown_of(stack, outputs, white, self._count)) if options.compare else outcome

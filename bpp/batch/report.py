@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from bpp._files import atomic
+from bpp.batch.page.write import Shown
 
 if TYPE_CHECKING:  # this imports torch
     from bpp.restoration.result import Result
@@ -29,12 +30,13 @@ _FROM_RESULT = (
 
 
 class Outcome(NamedTuple):
-    """How one job ended. It holds no picture, so a long batch can keep all of them."""
+    """How one job ended. It holds only the page's small pictures, so a long batch can keep all of them."""
 
     source: str
     error: str | None
     summary: str
     entry: Entry
+    shown: Shown | None = None
 
 
 def failed(source: str, error: str) -> Outcome:

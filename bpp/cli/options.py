@@ -18,6 +18,7 @@ from bpp.restoration.settings import Settings
 
 _EXAMPLES = """examples:
   %(prog)s --image photo.jpg
+  %(prog)s --image photo.jpg --crop 900,600,512,512 --strength 2 --output try.png --compare try.html
   %(prog)s --image shaken.png --kernel motion:15,30 --output sharp.png
   %(prog)s --image small.png --task sr --scale 3
   %(prog)s --image scans/ --task denoise --report report.json
@@ -38,13 +39,18 @@ _KINDS: dict[str, tuple[Callable[[str], Any], str]] = {
 
 # For each group: name, placeholder and help. Placeholders in `_KINDS` are converted here; `Settings` reads the rest.
 _GROUPS: dict[str, list[tuple[str, str, str]]] = {
-    "files": [
+    "everyday options": [
         ("image", "PATH", "pictures or folders to restore; sample:NAME is a photo inside scikit-image"),
         ("output", "PATH", "a file for one picture, else a folder that mirrors the input (default: restored/)"),
+        ("task", "TASK", "deblur (default), sr, denoise or inpaint"),
+        ("strength", "X", "above 1 is smoother, below 1 keeps more detail and noise; multiplies rho (default: 1)"),
+        ("crop", "X,Y,W,H", "restore only this part, as the whole run would, to try options quickly"),
+        ("compare", "FILE", "write an .html page with before and after under a slider"),
         ("overwrite", "BOOL", "replace existing outputs"),
+    ],
+    "files": [
         ("skip_existing", "BOOL", "leave pictures whose output exists"),
         ("resume", "BOOL", "go on with interrupted pictures, and skip finished ones"),
-        ("crop", "X,Y,W,H", "restore only this part, as the whole run would, to try options quickly"),
         ("save_kernel", "FILE", "write the kernel that was used, as .npy or .csv, for --kernel to read"),
         ("data_range", "X", "the value that stands for white (default: from the file's type)"),
         ("max_megapixels", "X", f"refuse larger pictures before decoding them (default: {MAX_MEGAPIXELS:g})"),
@@ -52,7 +58,6 @@ _GROUPS: dict[str, list[tuple[str, str, str]]] = {
         ("config", "FILE", "YAML with the same keys; flags win"),
     ],
     "what happened to the picture": [
-        ("task", "TASK", "deblur (default), sr, denoise or inpaint"),
         (
             "kernel",
             "KERNEL",
@@ -83,8 +88,7 @@ _GROUPS: dict[str, list[tuple[str, str, str]]] = {
             "black and white pixels may have been darker or brighter (default: true for integer files)",
         ),
     ],
-    "the result": [
-        ("strength", "X", "above 1 is smoother, below 1 keeps more detail and noise; multiplies rho (default: 1)"),
+    "the prior": [
         ("weights", "SOURCE", "bundled (default), bundled-v1, official or a file"),
         ("sigma", "LEVEL", "the denoiser's noise level (default: from the noise and the weights)"),
         ("rho", "X", "the prior's weight (default: from the noise and the weights)"),

@@ -21,13 +21,14 @@ from bpp.batch.console import Console
 from bpp.batch.dashboard import Dashboard
 from bpp.batch.jobs import Batch, FileOptions, Job
 from bpp.batch.module import FileRestorationModule
+from bpp.batch.page.sources import write_comparison
 from bpp.batch.report import Outcome, write_report
 from bpp.cli.common import quieten_libraries
 from bpp.cli.launchers import ignore_idle_allocation, outside_launch
 from bpp.restoration.settings import BASELINES, Settings
 
 
-def predict(settings: Settings, options: FileOptions, batch: Batch) -> int:
+def predict(settings: Settings, options: FileOptions, batch: Batch, command: list[str]) -> int:
     jobs, finished, passed_over = batch
     quieten_libraries()
     dashboard = Dashboard(options.logs) if options.logs else None
@@ -35,7 +36,7 @@ def predict(settings: Settings, options: FileOptions, batch: Batch) -> int:
     os.environ.setdefault("LOCAL_WORLD_SIZE", str(trainer.num_devices))  # the processes that share this host's memory
     with Interrupt() as interrupt:
         shared = len(jobs) == 1 < trainer.world_size and settings.method not in BASELINES
-        module = FileRestorationModule(settings, options, interrupt, shared)
+        module = FileRestorationModule(settings, options, interrupt, shared, len(jobs) + len(finished))
         module.load_networks(jobs, trainer.strategy.root_device)
         # Lightning's sampler needs something for each process.
         spare = [jobs[0] if shared else None] * (trainer.world_size - len(jobs))
@@ -58,6 +59,8 @@ def predict(settings: Settings, options: FileOptions, batch: Batch) -> int:
             print(f"  {outcome.error}", file=sys.stderr)
     if settings.simulate and len(jobs) == 1 and not failures:
         print(f"Degraded picture: {jobs[0].degraded}")
+    if options.compare and (finished or len(failures) < len(outcomes)):
+        write_comparison(settings, options, outcomes, finished, command)
     if dashboard and not dashboard.failed and len(failures) < len(outcomes):
         print(f"Dashboard: tensorboard --logdir {shlex.quote(str(dashboard.folder))}")
     return status

@@ -1,6 +1,7 @@
 """`python restore.py` and `bpp-restore`. Options and outputs are checked before torch is imported."""
 
 import sys
+from pathlib import Path
 
 from bpp.batch.jobs import list_jobs
 from bpp.cli.common import run
@@ -18,9 +19,15 @@ def _restore(arguments: list[str]) -> int:
         print("Nothing to do: srun did not start these tasks, so task 0 restores every picture.")
         return 0
     batch = list_jobs(settings, options)
+    program = ["python", sys.argv[0]] if sys.argv[0].endswith("restore.py") else ["bpp-restore"]
+    command = [*program, *arguments, *["--overwrite"] * (not options.overwrite)]
     if not batch.todo:
         print(f"Nothing to do: all {len(batch.finished)} outputs exist.")
+        if options.compare and not Path(options.compare).exists():
+            from bpp.batch.page.sources import write_comparison
+
+            write_comparison(settings, options, [], batch.finished, command)
         return 0
     from bpp.cli.predict import predict
 
-    return predict(settings, options, batch)
+    return predict(settings, options, batch, command)

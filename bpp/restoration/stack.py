@@ -121,6 +121,8 @@ class Stack(Observer):
         """The part of `picture` that the outputs cover."""
         self.finished: list[Finished] = []
         self.shared: Shared | None = None
+        self.first_blur: Blur | None = None
+        """That of the first plane, unless an earlier run restored it."""
         self.outputs: dict[str, Output] = {}
         """By the name of the field of `Result` that fills each."""
 
@@ -139,6 +141,7 @@ class Stack(Observer):
     def on_run_start(self, run: Run) -> None:
         degradation = run.plan.degradation
         self.blur = degradation.blur
+        self.first_blur = self.first_blur if self.finished else self.blur
         self.shared = self.shared or Shared(degradation.units, degradation.blur, degradation.noise_level)
 
     def on_run_end(self, run: Run, result: Result[Tensor]) -> None:
