@@ -7,7 +7,7 @@ demo: .venv/.installed
 	$(BIN)/python restore.py --image sample:astronaut --simulate --output restored/demo/astronaut.png --overwrite
 
 test: .venv/.installed
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -rfEs --numprocesses 2 --dist worksteal
 
 lint: .venv/.installed
 	$(BIN)/ruff check .

@@ -94,8 +94,7 @@ def total_variation_fit(data: DataTerm, x: Tensor, noise_level: float, fill: Fil
         directions = ConjugateDirections()
         for _ in range(_VARIATION_STEPS):
             down, right = _differences(part)
-            edges = (down.square() + right.square()).mean(0, keepdim=True)
-            weight = (noise_level / _EDGE) ** 2 * (1 + edges / _EDGE**2).rsqrt()
+            weight = (noise_level / _EDGE) ** 2 * _steepness(down, right).rsqrt()
             gradient = local.gradient() if image is None else local.gradient_after(image)
             gradient = gradient + _differences_adjoint(weight * down, weight * right)
             direction = directions.next(gradient, gradient)
@@ -114,9 +113,11 @@ def total_variation_fit(data: DataTerm, x: Tensor, noise_level: float, fill: Fil
 
 def total_variation(x: Tensor) -> float:
     """What `total_variation_fit` adds to 𝒟, over the squared noise level."""
-    down, right = _differences(x)
-    edges = (down.square() + right.square()).mean(0)
-    return len(x) * ((1 + edges / _EDGE**2).sqrt() - 1).sum().item()
+    return len(x) * (_steepness(*_differences(x)).sqrt() - 1).sum().item()
+
+
+def _steepness(down: Tensor, right: Tensor) -> Tensor:
+    return 1 + (down.square() + right.square()).mean(0, keepdim=True) / _EDGE**2
 
 
 def _differences(x: Tensor) -> tuple[Tensor, Tensor]:

@@ -65,7 +65,7 @@ def excerpt(
     )
     if stars:
         stars = replace(stars, places=stars.places - np.array([0, rows.start, columns.start]))
-        stars = stars.only(((stars.places >= 0) & (stars.places < observation.measured.shape)).all(axis=1))
+        stars = stars.only(np.all((stars.places >= 0) & (stars.places < observation.measured.shape), axis=1))
     down, across = (
         slice(part.start - scale * outer.start, part.stop - scale * outer.start)
         for part, outer in zip(regions["image"], (rows, columns), strict=True)

@@ -15,7 +15,7 @@ from torch import Tensor
 from bpp._errors import require
 from bpp._storage import new_array, new_like, thinned
 from bpp.images.picture import Grid, Picture
-from bpp.problem.kernels import Blur
+from bpp.problem.kernels import Blur, Kernel
 from bpp.problem.units import Units
 from bpp.restoration.engine import Observer
 from bpp.restoration.excerpt import crop_regions
@@ -121,7 +121,7 @@ class Stack(Observer):
         """The part of `picture` that the outputs cover."""
         self.finished: list[Finished] = []
         self.shared: Shared | None = None
-        self.first_blur: Blur | None = None
+        self.first_kernel: Kernel | None = None
         """That of the first plane, unless an earlier run restored it."""
         self.outputs: dict[str, Output] = {}
         """By the name of the field of `Result` that fills each."""
@@ -141,7 +141,7 @@ class Stack(Observer):
     def on_run_start(self, run: Run) -> None:
         degradation = run.plan.degradation
         self.blur = degradation.blur
-        self.first_blur = self.first_blur if self.finished else self.blur
+        self.first_kernel = self.first_kernel if self.finished else self.blur.kernel
         self.shared = self.shared or Shared(degradation.units, degradation.blur, degradation.noise_level)
 
     def on_run_end(self, run: Run, result: Result[Tensor]) -> None:

@@ -24,7 +24,7 @@ def shown_of(stack: Stack, saved: dict[str, Picture], white: float, among: int) 
         Side(picture.plane(part.place if picture.planes else (), part.bands), level)
         for picture, level in (before, (saved["image"], white))
     )
-    return show(next(sides), next(sides), among, len(stack.parts), stack.first_blur and stack.first_blur.kernel)
+    return show(next(sides), next(sides), among, len(stack.parts), stack.first_kernel)
 
 
 def write_comparison(

@@ -124,10 +124,11 @@ function addViewer(article) {
   choose();
 }
 
-/** Shows the article that the address names, or else the first. */
+/** Shows the article that the address names, or else the first that has a picture. */
 function showChosen() {
   const articles = [...document.querySelectorAll("article")];
-  const chosen = articles.find((article) => `#${article.id}` === location.hash) ?? articles[0];
+  const named = articles.find((article) => `#${article.id}` === location.hash);
+  const chosen = named ?? articles.find((article) => article.querySelector("figure, .viewer")) ?? articles[0];
   for (const article of articles) article.hidden = article !== chosen;
   for (const link of document.querySelectorAll("nav a")) link.ariaCurrent = link.hash === `#${chosen.id}` ? "page" : null;
   addViewer(chosen);

@@ -67,7 +67,7 @@ class Pair:
         factor = math.ceil(math.sqrt(height * width / pixels))
         while math.ceil(height / factor) * math.ceil(width / factor) > pixels:
             factor += 1
-        small = [self._bytes(before, math.ceil(factor / self._zoom)), self._bytes(after, factor)]
+        small = self._bytes(before, math.ceil(factor / self._zoom)), self._bytes(after, factor)
         overview = View(f"Overview, reduced {factor} times", self._png(small[0]), self._png(small[1]), small[1].size)
         side = max(1, int(math.sqrt(pixels / _DETAILS) / self._zoom))
         return [overview, *(self._detail(place, side) for place in self._most_changed(*small, side))]
