@@ -48,7 +48,7 @@ class Pair:
     """Two sides under one stretch."""
 
     def __init__(self, before: Side, after: Side) -> None:
-        self._sides, self._zoom = (before, after), max(1, after.shape[1] // before.shape[1])
+        self._sides, self._zoom = (before, after), max(1, round(after.shape[1] / before.shape[1]))
         self._levels, picture = _levels(before, after), before.picture
         self._profile = picture.icc_profile if len(picture.icc_profile or b"") <= _LARGEST_PROFILE else None
         low, high = (level * before.white for level in self._levels)
