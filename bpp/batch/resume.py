@@ -90,6 +90,8 @@ class Resumer(Observer):
                 Finished(**{**values, "history": [Step(**step) for step in values["history"]]})
                 for values in json.loads(metadata.get("finished", "[]"))
             ]
+            for plane in stack.finished:
+                plane.settings.setdefault("crop", None)
             for name, checksum in json.loads(metadata.get("checksums", "{}")).items():
                 require(self._checksums.get(name) == checksum, f"{self._path} was made with another {name}{_AGAIN}")
             for name, output in stack.outputs.items():
