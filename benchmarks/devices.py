@@ -33,7 +33,8 @@ def work(rank: int, processes: int, clean: Array, weights: str, folder: Path) ->
     dist.init_process_group("gloo", (folder / "meeting").as_uri(), rank=rank, world_size=processes)
     team, clock = Team.of_all(), SweepClock()
     request = Request.of(as_file(ndimage.gaussian_filter(clean, (0, 1.6, 1.6)), 0.01), None)
-    result = Engine(Settings(weights=weights)).restore(replace(request, team=team), torch.device("cpu"), [clock])
+    settings = Settings(weights=weights, tol=1e-4)  # the default, but given, so that no block rests
+    result = Engine(settings).restore(replace(request, team=team), torch.device("cpu"), [clock])
     swapped = sum(team.gather(team.bytes_swapped)) / result.sweeps
     if team.leads:
         blocks, score = "{}x{}".format(*result.settings["blocks"]), psnr(result.image.numpy(), clean)
