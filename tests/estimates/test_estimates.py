@@ -12,12 +12,24 @@ from bpp.estimates.noise import estimate_noise
 from bpp.problem.kernels import named_kernel
 from bpp.problem.noise.cauchy import Cauchy
 from bpp.problem.noise.gaussian import Gaussian
-from tests.helpers import camera, photo, random, save
+from tests.helpers import camera, found, photo, random, save
 
 
 def blurred(spec, noise):
     pixels, _ = camera(photo(320, 320, top=20, left=60), named_kernel(spec), noise)
     return torch.from_numpy(pixels / 255).permute(2, 0, 1)
+
+
+def test_fine_colour_texture_over_most_of_a_sharp_picture_is_not_noise():
+    picture = 0.5 + 0.004 * random(3, 200, 200) + 0.03 * random(1, 200, 200, seed=2)
+    picture[:, 30:] += 0.03 * random(3, 170, 200, seed=1)
+    assert estimate_noise(picture, Gaussian, np.ones((1, 1))) == pytest.approx(0.004, rel=0.15)
+
+
+def test_softness_is_hardly_overrated_on_a_scene_that_is_no_crisper_than_usual():
+    pixels, _ = camera(photo(332, 332, "coffee", 34, 134), named_kernel("gaussian:2"), 0.01)
+    kind, _, std = found(pixels).settings["kernel"].partition(":")
+    assert kind == "gaussian" and 1.8 < float(std) < 2.1
 
 
 @pytest.mark.parametrize("level", [0.003, 0.01, 0.05])
