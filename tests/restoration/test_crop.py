@@ -107,6 +107,15 @@ def test_a_crop_keeps_its_place_on_the_sky(cli, task):
     assert part.wcs_pix2world([[1, 2]], 0) == pytest.approx(whole.wcs_pix2world([[20 * zoom + 1, 6 * zoom + 2]], 0))
 
 
+@pytest.mark.parametrize(
+    ("name", "write", "read"), [("a.fits", fits.writeto, fits.getdata), ("a.tif", tifffile.imwrite, tifffile.imread)]
+)
+def test_an_enlarged_crop_with_as_many_pixels_as_the_picture_keeps_its_own_shape(cli, name, write, read):
+    write(name, photo(24, 40, "camera") / np.float32(255))
+    cli("--image", name, "--task", "sr", "--crop", "0,0,12,20", "--max-sweeps", 0)
+    assert read(f"restored/{name}").shape == (40, 24)
+
+
 def test_each_plane_of_a_stack_is_cropped(cli):
     planes = np.stack([photo(24, 40, "camera", top) for top in (90, 200)])
     tifffile.imwrite("a.ome.tif", planes, metadata={"axes": "ZYX"})

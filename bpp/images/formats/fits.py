@@ -62,7 +62,8 @@ def write(file: BinaryIO, picture: Picture, name: str) -> None:
         return
     before, header, after, old = picture.header.content
     header, array = header.copy(), picture.stored()
-    array = array.reshape(old if array.size == np.prod(old) else (*old[:-2], *picture.pixels.shape[-3:-1]))
+    unchanged = picture.grid.zoom == 1 and array.size == np.prod(old)
+    array = array.reshape(old if unchanged else (*old[:-2], *picture.pixels.shape[-3:-1]))
     if picture.grid != Grid():
         _resample(header, picture.grid)
     for key, extreme in (("DATAMIN", np.fmin), ("DATAMAX", np.fmax)):

@@ -113,7 +113,7 @@ def _write_as_read(file: BinaryIO, picture: Picture, tags: Tags, texts: list[Any
     sides = dict(zip("YX", picture.pixels.shape[-3:-1], strict=True))
     lengths = [sides.get(axis, length) for axis, length in zip(tags.axes, tags.shape, strict=True)]
     array, grid = converted(picture.stored(), picture.pixels.dtype.newbyteorder(tags.byteorder)), picture.grid
-    array = array.reshape(tags.shape if array.size == np.prod(tags.shape) else lengths)
+    array = array.reshape(tags.shape if grid.zoom == 1 and array.size == np.prod(tags.shape) else lengths)
     with tifffile.TiffWriter(file, bigtiff=array.nbytes > 2**32 - 2**25, byteorder=tags.byteorder, ome=False) as writer:
         for index, series in enumerate(array if tags.axes[0] == "R" else [array]):
             described = tiff_tags.description(tags, series.shape, grid) if index == 0 or tags.kind == "shaped" else ""
