@@ -5,8 +5,6 @@ import shlex
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
-
 from bpp._files import atomic
 from bpp.batch.page.views import Pair, Side, View, kernel_png
 from bpp.problem.kernels import Kernel
@@ -42,6 +40,8 @@ def show(before: Side, after: Side, among: int, planes: int = 1, kernel: Kernel 
 
 
 def write_page(path: Path, sections: list[Section], command: list[str]) -> None:
+    from jinja2 import Environment, PackageLoader, StrictUndefined  # every command imports this module
+
     environment = Environment(
         loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined, trim_blocks=True
     )
