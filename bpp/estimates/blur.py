@@ -21,6 +21,7 @@ NO_BLUR = "gaussian:0"
 _SHARP = 0.7
 """Below this standard deviation a picture counts as sharp: sharp photos measure up to about 0.6 px."""
 _RADII = 1.5, 12.0
+_SHARPEST_SHARE = 12
 
 
 def estimate_blur(picture: Tensor, noise_level: float) -> str:
@@ -56,7 +57,7 @@ class Spectrum:
             self._telling = np.median(power[radius < 0.1]) >= 10 * floor
             if self._telling:
                 break
-        self._ring = np.rint(side * radius).astype(int)
+        self._ring, self._radius, self._spectra = np.rint(side * radius).astype(int), radius, spectra
         angle, ones = np.arctan2(up, right), np.ones_like(radius)
         waves = (wave(n * angle) for n in (2, 4) for wave in (np.cos, np.sin))
         self._scene = np.stack([ones, -np.log(10 * radius), *waves], axis=1)
@@ -65,13 +66,13 @@ class Spectrum:
         self._usual = math.log(power[radius < 0.12].mean()), math.log(floor)
         self._power, self._weight = np.log(power), 1 / radius / np.linalg.norm(1 / radius)  # each octave counts alike
 
-    def gaussian(self, slanted: bool = True) -> Fit:
-        """A covariance Σ passes exp(−4π² fᵀΣf)."""
+    def gaussian(self, slanted: bool = True, power: Array | None = None) -> Fit:
+        """A covariance Σ passes exp(−4π² fᵀΣf). `power` stands in for the logarithm of the picture's own."""
         if not self._telling:
             return Fit(NO_BLUR)
         free = np.eye(3) if slanted else np.array([[1.0], [0.0], [1.0]])
         starts = ([variance, 0.0, variance][: free.shape[1]] for variance in (1.0, 6.0))
-        fit = min((self._fit(0.0, self._spread @ free, start) for start in starts), key=lambda fit: fit.cost)
+        fit = min((self._fit(0.0, self._spread @ free, start, power) for start in starts), key=lambda fit: fit.cost)
         xx, xy, yy = free @ fit.x[6 : 6 + free.shape[1]]
         variances, axes = np.linalg.eigh([[xx, xy], [xy, yy]])
         # Overestimating rings, so leave the picture the softness of a sharp one, and a little more.
@@ -79,6 +80,13 @@ class Spectrum:
         std, degrees = math.sqrt(along * across), math.degrees(math.atan2(axes[1, 1], axes[0, 1])) % 180
         name = f"gaussian:{std:.2f}" if along < 1.2 * across else f"gaussian:{along:.2f},{across:.2f},{degrees:.0f}"
         return self._summary(NO_BLUR if variances.mean() < _SHARP**2 else name, std, fit)
+
+    def sharpest_size(self, std: float) -> float:
+        """The softness of the patches that keep most of the detail which a softness of about `std` takes."""
+        reach, floor = self._radius * min(std, 2.5), math.exp(self._usual[1])
+        coarse, fine = (self._spectra[:, band].mean(axis=1) for band in (reach < 0.13, (reach > 0.19) & (reach < 0.32)))
+        sharpest = np.argsort((floor - fine) / (coarse + 30 * floor))[: max(8, len(fine) // _SHARPEST_SHARE)]
+        return self.gaussian(slanted=False, power=np.log(self._spectra[sharpest].mean(axis=0))).size
 
     def disk(self) -> Fit:
         """The rings where a disk passes nothing give the misfit many minima in the radius."""
@@ -124,9 +132,11 @@ class Spectrum:
         sums, weights = (np.bincount(self._ring, self._weight * v) for v in (fit.fun[: len(self._ring)], self._weight))
         return Fit(name, size, fit.cost, float((sums**2 / (weights + 1e-12)).sum() / 2))
 
-    def _fit(self, passed: Array | float, terms: Array, start: list[float]) -> OptimizeResult:
+    def _fit(
+        self, passed: Array | float, terms: Array, start: list[float], power: Array | None = None
+    ) -> OptimizeResult:
         """The blur's logarithm is `passed`, plus a free combination of `terms`."""
-        design = np.hstack([self._scene, terms])
+        design, seen = np.hstack([self._scene, terms]), self._power if power is None else power
         split = design.shape[1]
         usual = np.array([self._usual[0], 2.3, 0, 0, 0, 0, *start, self._usual[1], 0][: split + self._floor.shape[1]])
         prior = np.eye(len(usual))[[1, split]] * [[0.1], [0.05]]  # on the scene's slope, and on the floor
@@ -136,7 +146,7 @@ class Spectrum:
             return np.logaddexp(design @ values[:split] + passed, floor), floor
 
         def misfit(values: Array) -> Array:
-            return np.append(self._weight * (parts(values)[0] - self._power), prior @ (values - usual))
+            return np.append(self._weight * (parts(values)[0] - seen), prior @ (values - usual))
 
         def slopes(values: Array) -> Array:
             model, floor = parts(values)

@@ -6,7 +6,8 @@ They seldom err together, so a kernel must satisfy both.
 
 import math
 from collections.abc import Iterable, Iterator
-from functools import cached_property
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -32,6 +33,8 @@ _MOST_LOSS = 0.02
 _LEAST_SPREAD = 1.5
 """A free-form kernel with a lower standard deviation, in pixels, is the softness that any lens has."""
 _LEAST_SOFTNESS, _CRISPNESS, _GOOD_FIT = 0.7, 0.4, 0.08
+_MANY_PIXELS, _MOST_NARROWING = 1_000_000, 0.88
+"""A smaller picture has too few patches to choose the sharpest from."""
 _WIDEST_DISK = 12.0
 _ROUNDING = 0.3 / 255
 _ERROR_TIMES_GAIN, _LEAST_ERROR, _MOST_ERROR = 0.0008, 0.006, 0.02
@@ -60,7 +63,9 @@ class Candidates:
         suspect = gain > 0 or any(self._gain(f"gaussian:1.5,0.3,{angle}") > 0 for angle in (0, 45, 90, 135))
         if suspect and soft.misfit and (shake := self._convincing_shake(gain, soft.misfit)):
             return shake
-        return Blur.named(soft.name if self._is_harmless(named_kernel(soft.name)) else NO_BLUR)
+        if soft.name == NO_BLUR or not self._is_harmless(named_kernel(soft.name)):
+            return Blur.named(NO_BLUR)
+        return Blur.named(self._narrowed(soft) if soft is round_ else soft.name)
 
     def shake(self, window: int | None = None) -> Blur:
         """The best free-form kernel, convincing or not."""
@@ -81,6 +86,13 @@ class Candidates:
         widths = np.linspace(min(fit.size, widest), widest, 6)
         std = max(widths, key=lambda std: self._merit(Blur.named(f"gaussian:{std}"), 0.25))
         return fit._replace(name=f"gaussian:{std:.2f}" if std >= _LEAST_SOFTNESS else NO_BLUR)
+
+    def _narrowed(self, fit: Fit) -> str:
+        """A scene's own softness adds to the blur, least in its sharpest patches. Compression fakes such patches."""
+        std = float(fit.name.partition(":")[2])
+        if self._lossy or self._survey.grey.size < _MANY_PIXELS or std <= 1:
+            return fit.name
+        return f"gaussian:{min(std, max(self._spectrum.sharpest_size(fit.size), _MOST_NARROWING * fit.size, 1)):.2f}"
 
     def _defocus(self, rival: Fit) -> Fit:
         """A disk, or else the rival. The judge only tips a near tie: it underrates a disk on a scene of hard edges."""
@@ -114,9 +126,11 @@ class Candidates:
     def _shakes(self, penalty: float, window: int | None = None) -> Iterator[Blur]:
         """Each is named for its window, so that its name repeats it."""
         side = min(self._survey.grey.shape)
-        for size in [window] if window else [size for size in _WINDOWS if 4 * size <= side] or [side // 4 | 1]:
-            crop = self._survey.richest(_JUDGED_SIDE if size > _WINDOWS[0] else _SMALL_SIDE)
-            kernel = find_shake(crop, size | 1, penalty)
+        sizes = [window] if window else [size for size in _WINDOWS if 4 * size <= side] or [side // 4 | 1]
+        crops = [self._survey.richest(_JUDGED_SIDE if size > _WINDOWS[0] else _SMALL_SIDE) for size in sizes]
+        with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+            kernels = list(pool.map(partial(find_shake, first_penalty=penalty), crops, (size | 1 for size in sizes)))
+        for size, kernel in zip(sizes, kernels, strict=True):
             error = _ERROR_TIMES_GAIN / max(self._judge.gain(kernel), _ERROR_TIMES_GAIN / _MOST_ERROR)
             yield Blur(f"shake:{size}", kernel, round(max(error, _LEAST_ERROR), 4))
 

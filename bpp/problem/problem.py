@@ -36,16 +36,16 @@ class Problem:
             )
         return DataTerm(self.operator, self.measured, self.noise, sides, self.floor)
 
-    def start(self, rho: float, variation: float = 1.0, fill: Filling = all_of) -> Tensor:
+    def start(self, rho: float, variation: float = 1.0, fill: Filling = all_of, hasty: bool = False) -> Tensor:
         """x₀: the measurements, after one prox of the data term with the steplength 1/ϱ.
 
         That is for the paper's problems. With an open border, holes or clipping, a total-variation fit replaces
         the prox, and is given the share `variation` of the noise level. For any other loss, least squares
-        stands in.
+        stands in. `hasty` is for the fit under Gaussian noise.
         """
         operator, noise = self.operator, self.noise
         if self.floor is not None:
-            return replace(self, floor=None).start(rho, variation, fill).clamp_(min=self.floor)
+            return replace(self, floor=None).start(rho, variation, fill, hasty).clamp_(min=self.floor)
         if noise.has_prox and not noise.least_squares:
             return replace(self, noise=Gaussian(noise.level)).start(rho, variation, fill)
         if not noise.least_squares:
@@ -53,7 +53,7 @@ class Problem:
             return stand_in.start(rho * noise.deviation**2, variation, fill)
         spread, has_margin = interpolate(operator, self.measured), size(operator.frame) != operator.canvas
         if has_margin or self.clipped or operator.seen is not None:
-            return total_variation_fit(self.data_term(), spread, variation * noise.level, fill)
+            return total_variation_fit(self.data_term(), spread, variation * noise.level, fill, hasty)
         return data_prox(self.data_term(), spread, 1 / rho, fill=fill)
 
 

@@ -21,6 +21,8 @@ _OVERLAP = 24
 _VARIATION_STEPS = 200
 _LEAST_GAIN = 1e-4
 """The fit ends when a step gains less than this share of the noise energy."""
+_HASTY_GAIN, _ROUGHNESS = 1e-3, 6.0
+"""The same for a hasty fit, and what its preconditioner puts in place of the squared differences."""
 _EDGE = 0.02
 """Differences between neighbours are smoothed below this, and count as edges above it."""
 
@@ -81,27 +83,31 @@ def data_prox(data: DataTerm, x: Tensor, steplength: float, tau: float = START_T
     return _in_tiles(data, x, prox, fill)
 
 
-def total_variation_fit(data: DataTerm, x: Tensor, noise_level: float, fill: Filling = all_of) -> Tensor:
+def total_variation_fit(
+    data: DataTerm, x: Tensor, noise_level: float, fill: Filling = all_of, hasty: bool = False
+) -> Tensor:
     """Roughly minimise 𝒟 plus a smoothed total variation, from x, as a new tensor.
 
     Where data are missing or clipped the prox rings, and a learned prior keeps strong rings as if they were
     detail. Total variation does not ring. This is nonlinear conjugate gradients, each step to the minimum
-    of a quadratic that lies above the function.
+    of a quadratic that lies above the function. A `hasty` fit is preconditioned, and ends sooner.
     """
+    smoothing, least = (noise_level / _EDGE) ** 2, _HASTY_GAIN if hasty else _LEAST_GAIN
 
     def fit(local: LocalSquares, part: Tensor) -> Tensor:
         part, image = part.clone(), None
         directions = ConjugateDirections()
         for _ in range(_VARIATION_STEPS):
             down, right = _differences(part)
-            weight = (noise_level / _EDGE) ** 2 * _steepness(down, right).rsqrt()
+            weight = smoothing * _steepness(down, right).rsqrt()
             gradient = local.gradient() if image is None else local.gradient_after(image)
             gradient = gradient + _differences_adjoint(weight * down, weight * right)
-            direction = directions.next(gradient, gradient)
+            scaled = local.window.solve(gradient, _ROUGHNESS * smoothing) if hasty else gradient
+            direction = directions.next(gradient, scaled)
             moved, (down, right) = local.window.apply(direction), _differences(direction)
             bend = dot(moved, moved) + dot(weight, down.square() + right.square())
             descent = -dot(gradient, direction)
-            if not descent**2 > _LEAST_GAIN * noise_level**2 * part.numel() * bend:
+            if not descent**2 > least * noise_level**2 * part.numel() * bend:
                 break
             length = descent / bend
             part.add_(direction, alpha=length)

@@ -82,7 +82,7 @@ def start_of(plan: Plan, fill: Filling) -> Tensor:
     schedule, corner, whole = plan.schedule, plan.excerpt.corner, plan.excerpt.whole
     weights = schedule.rho * schedule.prox_start, schedule.variation_start
     if whole is None:
-        return plan.problem.start(*weights, fill)
+        return plan.problem.start(*weights, fill, hasty=schedule.rest > 0)
     own = [slice(at, at + side) for at, side in zip(corner, plan.problem.operator.canvas, strict=True)]
 
     def touches(tile: Region) -> bool:
