@@ -1,10 +1,11 @@
 """Quality with default settings, on degradations made with SciPy and Pillow and rounded to 8 bits."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import cycle, product
 from pathlib import Path
 from statistics import fmean
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 from PIL import Image
@@ -12,6 +13,7 @@ from PIL import Image
 from benchmarks.common import Array, as_file, blurred, centre, load, parser, psnr, resized, restore, table, to_grey
 from bpp._files import shipped
 from bpp.images.picture import Picture
+from bpp.restoration.result import Result
 from bpp.restoration.settings import Settings
 
 Row = list[Any]
@@ -25,8 +27,10 @@ class Bench:
         self.crops = [centre(picture, side) for picture in pictures]
 
     def scores(self, seen: list[Picture], **options: Any) -> Array:
-        results = (restore(picture, None, self.settings, **options).image.cpu().numpy() for picture in seen)
-        return np.array([psnr(image, clean) for image, clean in zip(results, self.crops, strict=True)])
+        return self.scores_of(restore(picture, None, self.settings, **options) for picture in seen)
+
+    def scores_of(self, results: Iterable[Result[Any]]) -> Array:
+        return np.array([psnr(one.image.cpu().numpy(), clean) for one, clean in zip(results, self.crops, strict=True)])
 
     def unrestored(self, seen: list[Picture]) -> Array:
         return np.array([psnr(picture.floats(255), clean) for picture, clean in zip(seen, self.crops, strict=True)])
@@ -100,6 +104,17 @@ class Bench:
             short, long = self.scores(seen, kernel=kernel), self.scores(seen, kernel=kernel, max_sweeps=100, tol=0)
             yield [Path(kernel).name, str(level), short.mean(), long.mean(), (long - short).min()]
 
+    def large(self) -> Iterator[Row]:
+        """The defaults of a large picture, on these crops, against their own. The kernel is given."""
+        yield ["kernel", "noise", "own defaults", "a large picture's", "worst change", "sweeps"]
+        for kernel, level in product(self.kernels, (0.005, 0.02)):
+            seen = self.photographed(kernel, level)
+            own = self.scores(seen, kernel=kernel)
+            with patch("bpp.prior.tuning._LARGE", 0):
+                results = [restore(picture, None, self.settings, kernel=kernel) for picture in seen]
+            large, sweeps = self.scores_of(results), fmean(result.sweeps for result in results)
+            yield [Path(kernel).name, str(level), own.mean(), large.mean(), (large - own).min(), sweeps]
+
     def blind(self) -> Iterator[Row]:
         """Nothing is given, and the noise is 0.01."""
         yield ["blur", "file", "input", "restored", "least gain", "with the true kernel"]
@@ -143,7 +158,7 @@ class Bench:
 
 
 def main() -> None:
-    sections = ["denoise", "border", "open", "long", "blind", "sharp", "sr", "paper"]
+    sections = ["denoise", "border", "open", "long", "large", "blind", "sharp", "sr", "paper"]
     options = parser(__doc__)
     options.add_argument("--sections", nargs="+", choices=sections, default=sections)
     options.add_argument("--kernels", nargs="+", default=["gaussian:1.6", "motion:15,30"])

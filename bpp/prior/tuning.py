@@ -10,6 +10,9 @@ from bpp.prior.learned import FACTORS, LONGEST_STEP, Learned
 LOWEST_NOISE = 0.002
 """No model of a blur is better than this, so lower noise levels are treated as this one."""
 
+_LARGE = 1_000_000
+"""From so many pixels, the last few hundredths of a dB are not worth the minutes that they take."""
+
 
 @dataclass(frozen=True)
 class Difficulty:
@@ -22,6 +25,7 @@ class Difficulty:
     lost: float
     photons: bool = False
     """Whether the data term is Poisson's."""
+    pixels: int = 0
 
     @property
     def features(self) -> tuple[float, float, float]:
@@ -47,7 +51,7 @@ class Defaults:
     variation_start: float = 1.0
     """The start's total-variation fit is given this share of the noise level."""
     rest: float = 0.0
-    """`SolverSettings.rest`, for large pictures."""
+    """`SolverSettings.rest`. Where blocks may rest, the start is hasty too."""
 
 
 def defaults_for(tuning: str, difficulty: Difficulty, learned: Mapping[str, Learned] | None = None) -> Defaults:
@@ -58,16 +62,19 @@ def defaults_for(tuning: str, difficulty: Difficulty, learned: Mapping[str, Lear
         return rules
     entry = learned[difficulty.task]
     sigma, rho, steplength, prox, variation, inertia = (entry.factor(name, difficulty.features) for name in FACTORS)
+    large = difficulty.pixels >= _LARGE and difficulty.task == "deblur" and not difficulty.photons
+    # Large photos have more faint texture than the reduced ones that were trained on, and a lower σ keeps it.
+    lower = 1 - 0.2 * _hardness(difficulty) if large else 1
     return replace(
         rules,
-        sigma=sigma * rules.sigma,
+        sigma=lower * sigma * rules.sigma,
         rho_at=lambda chosen: rho * rules.rho_at(chosen / sigma),
         max_sweeps=entry.sweeps,
         steplength=min(steplength, LONGEST_STEP),
         inertias=tuple(min(1.0, inertia * value) for value in entry.inertias),
         prox_start=prox,
         variation_start=variation,
-        rest=2e-3 if difficulty.task == "deblur" and not difficulty.photons else 0.0,
+        rest=2e-3 if large else 0.0,
     )
 
 

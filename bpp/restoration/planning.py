@@ -18,9 +18,6 @@ from bpp.restoration.settings import WHOLE_PICTURE_METHODS, Settings
 from bpp.restoration.starlight import Starlight
 from bpp.solver.settings import Constants
 
-_LARGE = 1_000_000
-"""From so many pixels, the last few hundredths of a dB are not worth the minutes that they take."""
-
 
 def make_plan(
     observation: Observation, settings: Settings, network: FrozenNetwork, budget: int, processes: int = 1
@@ -52,7 +49,7 @@ def _is_finished(problem: Problem, settings: Settings, noise_level: float) -> bo
 def _schedule(problem: Problem, settings: Settings, network: FrozenNetwork, finished: bool, pixels: int) -> Schedule:
     noise = problem.noise
     lost, photons = problem.operator.lost_share(), isinstance(noise, Poisson)
-    difficulty = Difficulty(settings.task, noise.has_prox, noise.level, lost, photons)
+    difficulty = Difficulty(settings.task, noise.has_prox, noise.level, lost, photons, pixels)
     defaults = defaults_for(network.tuning, difficulty, network.learned)
     method = settings.method or defaults.method
     sigma = settings.sigma or min(defaults.sigma, network.sigma_range[1])
@@ -70,7 +67,7 @@ def _schedule(problem: Problem, settings: Settings, network: FrozenNetwork, fini
     if method == "bcred":
         steplength = 1 / (noise.curvature + 2 * rho)
     sweeps = sweeps if settings.max_sweeps is None else settings.max_sweeps
-    hurries = pixels >= _LARGE and method == defaults.method and settings.tol is None
+    hurries = method == defaults.method and settings.tol is None
     return Schedule(
         method=method,
         sigma=sigma,

@@ -10,7 +10,7 @@ import torch.distributed as dist
 from bpp import InputError, Settings
 from bpp._team import Team
 from bpp._tensors import whole
-from bpp.restoration import planning
+from bpp.prior import tuning
 from bpp.restoration.engine import Engine, Observer
 from bpp.restoration.observation import Request
 from tests.helpers import photo
@@ -72,7 +72,7 @@ class Failing(Observer):
 
 def work(rank, folder):
     torch.set_num_threads(1)
-    planning._LARGE = 0
+    tuning._LARGE = 0
     dist.init_process_group("gloo", (folder / "meeting").as_uri(), rank=rank, world_size=SIZE)
     team, engine, cpu, outcomes = Team.of_all(), Engine(Settings()), torch.device("cpu"), {}
     for name, (shape, options) in CASES.items():

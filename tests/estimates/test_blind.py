@@ -5,10 +5,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 from scipy import ndimage, signal
 
 import bpp
+from bpp.estimates import choice
+from bpp.estimates.choice import Candidates
 from bpp.images.matrices import write_matrix
 from bpp.problem.kernels import named_kernel
 from tests.helpers import camera, found, photo, psnr, random, shaky_path
@@ -74,6 +77,23 @@ def test_defocus_is_not_taken_for_softness_on_scenes_of_hard_edges(name):
     truth = named_kernel("disk:4")
     result = found(camera(photo(288, 288, name, 100, 150), truth, 0.01)[0])
     assert result.settings["kernel"].startswith("disk") and likeness(result.kernel, truth) > 0.97
+
+
+FOOLED = pytest.mark.xfail(strict=True, reason="the tripod's parallel legs pass for sharp patches, even when blurred")
+
+
+@pytest.mark.parametrize("name", ["astronaut", pytest.param("camera", marks=FOOLED)])
+def test_a_large_picture_with_a_soft_background_is_sized_by_its_sharp_part(monkeypatch, name):
+    grey = np.atleast_3d(photo(512, 512, name, 0, 0)).mean(axis=2)
+    clean = np.pad(grey, ((0, 540), (0, 540)), mode="symmetric")
+    clean[:, 260:] = ndimage.gaussian_filter(clean, 1.8)[:, 260:]
+    picture = camera(clean, named_kernel("gaussian:1.6"), 0.01)[0]
+    monkeypatch.setattr(Candidates, "_convincing_shake", lambda *_: None)  # the search takes long, and finds none
+    candidates = Candidates(torch.from_numpy(picture[None] / np.float32(255)), None, 0.01, lossy=False)
+    narrowed = float(candidates.best().name.removeprefix("gaussian:"))
+    monkeypatch.setattr(choice, "_MANY_PIXELS", picture.size + 1)
+    whole = float(candidates.best().name.removeprefix("gaussian:"))
+    assert abs(narrowed - 1.6) < 0.16 < whole - 1.6
 
 
 def test_the_softness_of_a_jpeg():

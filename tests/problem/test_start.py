@@ -1,8 +1,10 @@
 import pytest
 import torch
+from scipy import signal
 
 from bpp._tensors import tiles
 from bpp.problem import start
+from bpp.problem.conjugate import ConjugateDirections
 from bpp.problem.kernels import named_kernel
 from bpp.problem.noise.gaussian import Gaussian
 from bpp.problem.operator import Operator
@@ -18,3 +20,21 @@ def test_a_start_in_tiles_has_no_seams(monkeypatch, circular):
     whole = problem.start(0.05)
     monkeypatch.setattr(start, "tiles", lambda shape: tiles(shape, side=110))
     assert (problem.start(0.05) - whole)[:, :, 80:130].abs().max() < 0.02
+
+
+@pytest.mark.parametrize("name", ["gaussian:1.6", "disk:3"])
+def test_a_hasty_fit_comes_nearly_as_close_to_the_minimum_in_half_of_the_steps(monkeypatch, name):
+    clean, kernel, level = photo(96, 96, "camera", 100, 200) / 255, named_kernel(name), 0.002
+    operator = Operator(kernel, clean.shape)
+    measured = degrade(torch.from_numpy(clean[None]), operator, Gaussian(0.01), 0)
+    problem, steps, step = Problem(operator, measured, Gaussian(level)), [], ConjugateDirections.next
+    monkeypatch.setattr(ConjugateDirections, "next", lambda *arguments: steps.append(1) or step(*arguments))
+
+    def value(x):
+        misfit = signal.convolve(x[0].numpy(), operator.kernel, "valid") - measured[0].numpy()
+        return (misfit**2).sum() / 2 + level**2 * start.total_variation(x)
+
+    first = value(start.interpolate(operator, measured))
+    hasty, quick = value(problem.start(1, hasty=True)), len(steps)
+    patient = value(problem.start(1))
+    assert hasty - patient < 0.01 * (first - patient) and quick < (len(steps) - quick) / 2

@@ -60,6 +60,19 @@ def test_learned_defaults_correct_the_rules_for_their_task_alone(learned):
         assert plan(learned, **options).schedule == plan(plain, **options).schedule
 
 
+def test_a_large_picture_has_a_lower_sigma_under_a_blur_and_only_its_haste_depends_on_tol(learned, monkeypatch):
+    cases = {"blurred": {}, "tol": {"tol": 1e-4}, "sharp": {"kernel": "gaussian:0"}, "sr": {"task": "sr"}}
+    small = {name: plan(learned, **options).schedule for name, options in cases.items()}
+    unlearned = plan(replace(learned, learned={})).schedule
+    monkeypatch.setattr("bpp.prior.tuning._LARGE", PICTURE[0].numel())
+    large = {name: plan(learned, **options).schedule for name, options in cases.items()}
+    assert [large[name].sigma / small[name].sigma for name in cases] == pytest.approx([0.8, 0.8, 1, 1])
+    assert large["blurred"].rho == pytest.approx(small["blurred"].rho / 0.8**2)
+    assert [name for name in cases if large[name].rest] == ["blurred", "sharp"]
+    assert not any(schedule.rest for schedule in small.values())
+    assert plan(replace(learned, learned={})).schedule == unlearned
+
+
 def test_what_the_user_gives_wins_over_what_was_learned(learned):
     chosen = plan(learned, sigma=0.1, rho=0.2, strength=2, steplength=3, max_sweeps=1).schedule
     assert (chosen.sigma, chosen.rho, chosen.steplength, chosen.max_sweeps) == (0.1, 0.4, 3, 1)
