@@ -7,6 +7,7 @@ import json
 import math
 import zlib
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -53,9 +54,9 @@ class Paper:
         lines = self._log.read_text().split("\n")[:-1] if self._log.exists() else []  # a last partial line is dropped
         self._log.write_text("".join(line + "\n" for line in lines))
         self._done = dict(map(json.loads, lines))
-        self._weights = _checksum(
-            torch.cat([weight.flatten() for weight in load_weights(args.weights).state.values()]).numpy()
-        )
+        weights, self._file = load_weights(args.weights), self.folder / "weights.safetensors"
+        replace(weights, learned={}).save(self._file)  # learned defaults would replace the paper's α, β and start
+        self._weights = _checksum(torch.cat([weight.flatten() for weight in weights.state.values()]).numpy())
 
     def remembered(self, key: list[Any], measure: Any) -> Any:
         name = json.dumps([self._weights, *key])
@@ -65,20 +66,20 @@ class Paper:
                 log.write(json.dumps([name, self._done[name]]) + "\n")
         return self._done[name]
 
-    def run(self, preset: str, picture: Array, method: str, blocks: int, sweeps: int | None = None) -> Record:
-        """With the paper's stopping rule and its limit of 200 block updates, or else for `sweeps`."""
+    def run(self, preset: str, picture: Array, method: str, blocks: int) -> Record:
+        """With the paper's stopping rule and its limit of 200 block updates."""
         options = {
             "method": method,
             "blocks": blocks,
-            "max_sweeps": 2 if self.args.quick else sweeps or 200 // blocks,
+            "max_sweeps": 2 if self.args.quick else 200 // blocks,
             "denoiser": {"dpir": self.args.dpir_denoiser, "bcred": self.args.bcred_denoiser}.get(method, "gs"),
-            **({"tol": 0} if sweeps else {"stop": "paper"}),
+            "stop": "paper",
         }
 
         def measure() -> Record:
             config = shipped("configs") / f"paper_{preset}.yaml"
             settings, trace = parse_options(["--image", "-", "--config", str(config)])[0], Trace()
-            result = restore(picture, None, settings, [trace], weights=self.args.weights, **options)
+            result = restore(picture, None, settings, [trace], weights=str(self._file), **options)
             keys = ("psnr", "psnr_iterate", "iterations", "backtracks", "seconds")
             return {
                 **{key: getattr(result, key) for key in keys},
@@ -166,7 +167,7 @@ class Paper:
         padding = [(0, 0), *((0, max(0, side - length)) for length in stars.shape[1:])]
         stars = centre(np.pad(stars, padding, mode="symmetric"), side)
         methods = [*(method for method in PLAIN if method.startswith("gd")), "bcred"]
-        runs = {method: self.run("cauchy", stars, method, 16, self.args.cauchy_sweeps) for method in methods}
+        runs = {method: self.run("cauchy", stars, method, 16) for method in methods}
         rows = [
             [method, run["trace"][-1][2], run["psnr_iterate"], run["psnr"], run["iterations"], run["seconds"]]
             for method, run in runs.items()
@@ -190,7 +191,6 @@ def main(arguments: list[str] | None = None) -> None:
     options.add_argument(
         "--stars", default="sample:hubble", help="for the Cauchy run; mirrored out to 1024² if smaller"
     )
-    options.add_argument("--cauchy-sweeps", type=int, default=30)
     for name in ("dpir", "bcred"):
         options.add_argument(f"--{name}-denoiser", default="gs", help="as --denoiser of restore.py")
     paper = Paper(options.parse_args(arguments))

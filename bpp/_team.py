@@ -1,6 +1,6 @@
 """The processes that restore one picture together."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 from typing import Any
@@ -63,25 +63,18 @@ class Team:
             raise _Elsewhere(failure)
         return list(values)
 
-    def collect(self, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
-        """The leader gets those of all processes."""
-        if self.size == 1:
-            return tensors
-        tensors = {key: value.cpu() for key, value in tensors.items()}
-        shares: Any = [None] * self.size if self.leads else None
-        with self._exchange():
-            dist.gather_object(tensors, shares, dst=0, group=self._group)
-        return {key: value for share in shares or [] for key, value in share.items()}
-
     def complete(self, picture: Tensor, regions: list[Region]) -> None:
         """Copy each region from its owner to all."""
-        if self.size == 1:
-            return
+        if self.size > 1:
+            self.spread((picture[:, *region], self.owner(index, len(regions))) for index, region in enumerate(regions))
+
+    def spread(self, parts: Iterable[tuple[Tensor, int]]) -> None:
+        """Overwrite each tensor with that of the process whose rank comes with it."""
         with self._exchange():
-            for index, region in enumerate(regions):
-                part = picture[:, *region].cpu().contiguous()
-                dist.broadcast(part, self.owner(index, len(regions)), self._group)
-                picture[:, *region] = part.to(picture.device)
+            for part, owner in parts:
+                on_host = part.cpu().contiguous()
+                dist.broadcast(on_host, owner, self._group)
+                part.copy_(on_host.to(part.device))
 
     def swap(self, outgoing: dict[int, Tensor], incoming: dict[int, Tensor]) -> None:
         """Send and fill contiguous tensors of the host, each by the other process's rank."""

@@ -17,6 +17,7 @@ from scipy import ndimage
 from bpp import InputError, _storage
 from bpp.batch import bound
 from bpp.images.read import read_stack
+from bpp.problem.noise import poisson
 from bpp.problem.start import fill_holes
 from tests.helpers import camera, photo, random, save
 
@@ -88,6 +89,13 @@ def test_state_on_disk_gives_the_same_picture_and_leaves_no_file(cli, tiny_file,
     np.testing.assert_allclose(written.pixels.astype(float), expected.pixels, atol=step, rtol=1e-4)
     if expected.alpha is not None:
         np.testing.assert_allclose(written.alpha.astype(float), expected.alpha, atol=1)
+
+
+def test_photons_are_drawn_in_strips_as_torch_would_draw_them_whole(monkeypatch):
+    monkeypatch.setattr(poisson, "STRIP", 64)
+    light, noise = 20 * random(3, 19, 23).abs(), poisson.Poisson(0.03, poisson.Counts(gain=1, offset=0, read_noise=0))
+    expected = torch.poisson(light, torch.Generator().manual_seed(1))
+    assert torch.equal(noise.simulate(light, torch.Generator().manual_seed(1)), expected)
 
 
 def test_holes_are_filled_in_strips_as_torch_would_fill_them_whole(monkeypatch):

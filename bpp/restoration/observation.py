@@ -173,7 +173,7 @@ def _seen(mask: Any, shape: tuple[int, ...], device: torch.device) -> tuple[Tens
     marked, remark = missing_pixels(mask, check)
     missing = torch.from_numpy(marked).to(device).reshape(-1, *shape[1:])
     require(not missing.all(), "the mask is all white, so nothing was seen; white marks the missing pixels")
-    return ~missing, remark
+    return in_strips(torch.logical_not, missing), remark
 
 
 def _describe(shape: tuple[int, ...]) -> str:

@@ -75,11 +75,17 @@ class SharedPHILA(BlockPHILA):
         self._shares.team.complete(self.x, self.blocks)
 
     def snapshot(self) -> dict[str, Tensor]:
-        """Only the leader's is whole."""
         self.settle()
-        own = tuple(f"{index}." for index in self._shares.own)
-        remembered = {key: value for key, value in super().snapshot().items() if key.startswith(own)}
-        return {"x": self.x, **self._shares.team.collect(remembered)}
+        team, own = self._shares.team, self._shares.own
+        parts = []
+        for rank, kinds in enumerate(team.gather({index: list(self._memory[index]) for index in own})):
+            for index, keys in kinds.items():
+                if rank != team.rank:
+                    self._memory[index] = {key: torch.empty_like(self.x[:, *self.blocks[index]]) for key in keys}
+                    self._shelve(index)
+                parts += [(self._memory[index][key], rank) for key in keys]
+        team.spread(parts)
+        return super().snapshot()
 
     def _first_prior(self) -> float:
         own = [self.blocks[index] for index in self._shares.own]

@@ -54,6 +54,7 @@ class Replay(Observer):
 
     def __init__(self, rounds, saved=None):
         self._order, self._saved = [index for blocks in rounds for index in blocks], saved
+        self._saves_after, self.state = sum(map(len, rounds[:2])), None
 
     def on_run_start(self, run):
         if self._saved:
@@ -61,6 +62,8 @@ class Replay(Observer):
         self.on_run_step(run, None)
 
     def on_run_step(self, run, step):
+        if len(run.method.history) == self._saves_after:
+            self.state = {key: value.clone() for key, value in run.method.snapshot().items()}
         run.method.pending = run.method.pending or self._order[len(run.method.history) :][: len(run.method.blocks)]
 
 
@@ -82,8 +85,10 @@ def work(rank, folder):
             shared = engine.restore(Request(picture, team=team), cpu, [seen], settings)
         if team.leads:
             outcomes[name] = {"shared": shared, "rounds": seen.order, "true": seen.true}
-            for key, saved in {"alone": None, "resumed": seen.saved}.items():
-                outcomes[name][key] = engine.restore(Request(picture), cpu, [Replay(seen.order, saved)], settings)
+            replays = {"alone": Replay(seen.order), "resumed": Replay(seen.order, seen.saved)}
+            for key, replay in replays.items():
+                outcomes[name][key] = engine.restore(Request(picture), cpu, [replay], settings)
+            outcomes[name]["states"] = seen.saved[0], replays["alone"].state
     try:
         with team.together():
             engine.restore(Request(picture, team=team), cpu, [Failing()], settings)

@@ -25,6 +25,7 @@ def test_processes_that_share_a_picture_do_what_one_would_do_in_their_order(tmp_
         shared, alone, resumed, rounds = (outcomes[name][key] for key in ("shared", "alone", "resumed", "rounds"))
         assert max(map(len, rounds)) > 1 or name.startswith("fewer"), name
         assert (shared.image - alone.image).abs().max() < 1e-3, name
+        torch.testing.assert_close(*outcomes[name]["states"], rtol=1e-2, atol=1e-3)
         assert (shared.image - resumed.image).abs().max() < 1e-2, name
         assert [s.objective for s in shared.history] == pytest.approx([s.objective for s in alone.history], rel=1e-4)
 

@@ -34,7 +34,9 @@ def drawn(mark, background, dtype=np.uint8):
         (np.dstack([photo(32, 32), drawn(0, 255)]), False),
     ],
 )
-def test_masks_as_people_draw_them(mask, plain):
+@pytest.mark.parametrize("strip", [64, 10**6])
+def test_masks_as_people_draw_them(monkeypatch, strip, mask, plain):
+    monkeypatch.setattr("bpp._storage.STRIP", strip)
     marked, remark = missing_pixels(str(save(Path("m.png"), mask)))
     assert np.array_equal(marked, HOLE)
     assert (remark == "") == plain

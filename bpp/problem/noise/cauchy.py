@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from bpp._storage import new_like
 from bpp.problem.noise.model import Noise
 
 if TYPE_CHECKING:
@@ -39,4 +40,4 @@ class Cauchy(Noise):
 
     def simulate(self, exact: Tensor, generator: Generator) -> Tensor:
         """Clipped, as in the paper."""
-        return exact.add_(exact.new_empty(exact.shape).cauchy_(generator=generator), alpha=self.level).clamp_(0, 1)
+        return exact.add_(new_like(exact).cauchy_(generator=generator), alpha=self.level).clamp_(0, 1)

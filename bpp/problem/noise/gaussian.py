@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from bpp._storage import new_like
 from bpp.problem.noise.model import Noise
 
 if TYPE_CHECKING:
@@ -32,4 +33,4 @@ class Gaussian(Noise):
         return (prediction - measured).add_(by, alpha=0.5).mul_(by)
 
     def simulate(self, exact: Tensor, generator: Generator) -> Tensor:
-        return exact.add_(exact.new_empty(exact.shape).normal_(generator=generator), alpha=self.level)
+        return exact.add_(new_like(exact).normal_(generator=generator), alpha=self.level)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from bpp._storage import STRIP
 from bpp.problem.noise.gaussian import Gaussian
 from bpp.problem.noise.model import Noise
 
@@ -79,5 +80,7 @@ class Poisson(Noise):
         import torch
 
         counts = self.counts
-        photons = torch.poisson(exact.sub_(counts.offset).clamp_(min=0).div_(counts.gain), generator)
+        photons = exact.contiguous().sub_(counts.offset).clamp_(min=0).div_(counts.gain)
+        for part in photons.view(-1).split(STRIP):
+            part.copy_(torch.poisson(part, generator))
         return Gaussian(counts.read_noise).simulate(photons.mul_(counts.gain).add_(counts.offset), generator)
