@@ -92,7 +92,8 @@ class Candidates:
         std = float(fit.name.partition(":")[2])
         if self._lossy or self._survey.grey.size < _MANY_PIXELS or std <= 1:
             return fit.name
-        return f"gaussian:{min(std, max(self._spectrum.sharpest_size(fit.size), _MOST_NARROWING * fit.size, 1)):.2f}"
+        sharpest = math.hypot(self._spectrum.sharpest_size(fit.size), _CRISPNESS)
+        return f"gaussian:{min(std, max(sharpest, _MOST_NARROWING * fit.size, 1)):.2f}"
 
     def _defocus(self, rival: Fit) -> Fit:
         """A disk, or else the rival. The judge only tips a near tie: it underrates a disk on a scene of hard edges."""
