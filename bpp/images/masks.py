@@ -50,7 +50,7 @@ def marked_pixels(picture: Picture) -> tuple[NDArray[np.bool_], str]:
         if 0 < pale.mean() <= 0.5:
             return pale, "the mask's pale pixels were taken as missing"
         return coloured if bright.all() else bright, "the mask's coloured pixels were taken as missing"
-    faint = not bright.any() and top > max(0, low)
+    faint = not bright.any() and top > 0 and top > low
     if faint and not where(lambda part: ((part > low) & (part < top)).any(axis=0)).any():
         return where(lambda part: part.max(axis=0) == top), f"the mask's pixels of value {top:g} were taken as missing"
     return bright, ""

@@ -11,7 +11,7 @@ LOWEST_NOISE = 0.002
 """No model of a blur is better than this, so lower noise levels are treated as this one."""
 
 _LARGE = 1_000_000
-"""From so many pixels, the last few hundredths of a dB are not worth the minutes that they take."""
+"""From so many pixels, the last tenth of a dB is not worth the minutes that it takes."""
 
 
 @dataclass(frozen=True)
