@@ -54,7 +54,7 @@ class Paper:
         lines = self._log.read_text().split("\n")[:-1] if self._log.exists() else []  # a last partial line is dropped
         self._log.write_text("".join(line + "\n" for line in lines))
         self._done = dict(map(json.loads, lines))
-        weights, self._file = load_weights(args.weights), self.folder / "weights.safetensors"
+        weights, self._file = load_weights(args.weights), self.folder / "without-learned-defaults.safetensors"
         replace(weights, learned={}).save(self._file)  # learned defaults would replace the paper's α, β and start
         self._weights = _checksum(torch.cat([weight.flatten() for weight in weights.state.values()]).numpy())
 
