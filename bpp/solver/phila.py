@@ -34,6 +34,8 @@ class BlockPHILA(Method):
     ) -> None:
         self._settings = settings or SolverSettings()
         self._prior, self._variant = prior, Variant.of(self._settings)
+        self._last_visits: dict[int | None, Step] = {}
+        self._visits_read = 0
         with no_gradients():
             super().__init__(start, data, blocks or [whole(start)], self._settings.max_sweeps)
             values = data.start(self.x, self.blocks), self._first_prior()
@@ -80,8 +82,9 @@ class BlockPHILA(Method):
 
     def _rests(self, index: int) -> bool:
         """Whether the block has stopped changing. A visit in which it rests predicts nothing, so it stays at rest."""
-        recent = self.history[-2 * len(self.blocks) :] if self._settings.rest else []
-        last = next((step for step in reversed(recent) if step.block == index), None)
+        self._last_visits |= {step.block: step for step in self.history[self._visits_read :]}
+        self._visits_read = len(self.history)
+        last = self._last_visits.get(index) if self._settings.rest else None
         share = self.x[:, *self.blocks[index]].numel() / self.x.numel()
         return bool(last and last.accepted and last.predicted <= self._settings.rest * share * abs(last.objective or 0))
 
