@@ -71,7 +71,7 @@ class Dashboard(Callback, Observer):
 
     def _start(self, run: Run) -> None:
         self._writer = EventFile(self.folder / re.sub(r"[^\w./-]|\.(?=\.)", "_", run.name))
-        self._writer.add_image("pictures/1 before", _preview(_before(run)), 0)
+        self._writer.add_image("pictures/1 before", _preview(run.problem.measured[:, *run.plan.excerpt.covered]), 0)
         if run.problem.operator.kernel.size > 1:
             self._writer.add_image("pictures/4 kernel", _kernel_picture(run.problem.operator.kernel), 0)
         if run.method.first and not run.method.history:
@@ -104,15 +104,6 @@ class Dashboard(Callback, Observer):
         for name, value in (("psnr", psnr(picture, reference)), ("ssim", ssim(picture, reference))):
             if value is not None:
                 self._writer.add_scalar(f"{group}/{name}", value, iteration)
-
-
-def _before(run: Run) -> Tensor:
-    scale = run.problem.operator.scale
-    covered = (
-        slice(part.start and part.start // scale, part.stop and -(-part.stop // scale))
-        for part in run.plan.excerpt.kept
-    )
-    return run.problem.measured[:, *covered]
 
 
 def _kernel_picture(kernel: Kernel) -> Tensor:

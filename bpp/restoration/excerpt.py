@@ -66,11 +66,8 @@ def excerpt(
     if stars:
         stars = replace(stars, places=stars.places - np.array([0, rows.start, columns.start]))
         stars = stars.only(np.all((stars.places >= 0) & (stars.places < observation.measured.shape), axis=1))
-    down, across = (
-        slice(part.start - scale * outer.start, part.stop - scale * outer.start)
-        for part, outer in zip(regions["image"], (rows, columns), strict=True)
-    )
-    place = Excerpt((down, across), (scale * rows.start, scale * columns.start))
+    corner = scale * rows.start, scale * columns.start
+    place = Excerpt(_from(corner, regions["image"]), _from((rows.start, columns.start), regions["degraded"]), corner)
     if settings.task == "inpaint" and not degradation.stars:
         # A wide hole is filled by the start, which depends on all that is fitted with it. F then changes only in holes.
         place = place._replace(whole=degradation.problem(whole), leeway=max(1, _holes(observation) / _holes(whole)))
@@ -95,6 +92,11 @@ def _holes(observation: Observation) -> float:
     """Their share, which is never quite 0."""
     assert observation.seen is not None
     return 1 - int(observation.seen.count_nonzero()) / (observation.seen.numel() + 1)
+
+
+def _from(corner: tuple[int, int], region: Region) -> Region:
+    rows, columns = (slice(part.start - at, part.stop - at) for part, at in zip(region, corner, strict=True))
+    return rows, columns
 
 
 def _scaled(region: Region, scale: int) -> Region:

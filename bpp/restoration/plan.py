@@ -121,12 +121,23 @@ class Excerpt(NamedTuple):
 
     kept: Region = slice(None), slice(None)
     """The part of the problem's frame that is the result."""
+    covered: Region = slice(None), slice(None)
+    """The same part, among the measurements."""
     corner: tuple[int, int] = 0, 0
     """Of its canvas, in the whole picture's."""
     whole: Problem | None = None
     """The whole picture's problem, if the start must be cut from that one's."""
     leeway: float = 1.0
     """The factor on `tol` with which it stops when the whole picture would."""
+
+
+class Originals(NamedTuple):
+    """What the result still needs of the `Observation`. The rest of that is freed, or lives on in the problem."""
+
+    reference: Tensor | None
+    recorded: Tensor | None
+    missing: Tensor | None
+    data_range: float | None
 
 
 @dataclass(frozen=True)
@@ -137,8 +148,8 @@ class Plan:
     degradation: Degradation
     schedule: Schedule
     layout: Layout
-    observation: Observation = field(repr=False, compare=False)
     problem: Problem = field(repr=False, compare=False)
+    originals: Originals = field(repr=False, compare=False)
     starlight: Starlight | None = field(default=None, repr=False, compare=False)
     excerpt: Excerpt = field(default_factory=Excerpt, repr=False, compare=False)
 
@@ -158,7 +169,7 @@ class Plan:
 
     def record(self) -> dict[str, Any]:
         """Flat, and as JSON can hold it: `Result.settings`, and the report's `settings`."""
-        degradation, mask, white = self.degradation, self.settings.mask, self.observation.data_range
+        degradation, mask, white = self.degradation, self.settings.mask, self.originals.data_range
         values = {
             item.name: getattr(part, item.name)
             for part in (self.settings, self.schedule, self.layout)

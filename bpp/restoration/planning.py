@@ -1,7 +1,5 @@
 """Making a `Plan`: what happened to the picture, and the defaults that go with that. Nothing here solves."""
 
-from dataclasses import replace
-
 import torch
 
 from bpp.prior.network import FrozenNetwork
@@ -13,7 +11,7 @@ from bpp.restoration import memory
 from bpp.restoration.excerpt import excerpt
 from bpp.restoration.findings import find_degradation
 from bpp.restoration.observation import Observation
-from bpp.restoration.plan import Excerpt, Layout, Plan, Schedule
+from bpp.restoration.plan import Excerpt, Layout, Originals, Plan, Schedule
 from bpp.restoration.settings import WHOLE_PICTURE_METHODS, Settings
 from bpp.restoration.starlight import Starlight
 from bpp.solver.settings import Constants
@@ -33,8 +31,8 @@ def make_plan(
     finished = _is_finished(problem, settings, degradation.noise_level)
     schedule = _schedule(problem, settings, network, finished, pixels)
     layout = _layout(problem, settings, network, budget, processes)
-    observation = replace(observation, measured=problem.measured, seen=problem.operator.seen, hot=None)  # frees those
-    return Plan(settings, degradation, schedule, layout, observation, problem, starlight, place)
+    originals = Originals(observation.reference, observation.recorded, observation.missing, observation.data_range)
+    return Plan(settings, degradation, schedule, layout, problem, originals, starlight, place)
 
 
 def _is_finished(problem: Problem, settings: Settings, noise_level: float) -> bool:

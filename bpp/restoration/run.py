@@ -68,7 +68,7 @@ class Run:
                 observe(request, settings, state_device), settings, network, budget, self.team.size
             )
             self._require_agreement()
-            self.problem, self.reference = plan.problem, plan.observation.reference
+            self.problem, self.reference = plan.problem, plan.originals.reference
             self._potential = Potential(quick or network, plan.schedule.sigma, plan.schedule.rho, plan.layout.halo)
         # In denoising the final step is nearly all of the work. Weights of version 1 keep their pictures.
         self._last_passes = plan.schedule.final_denoise * (2 if settings.task == "denoise" and network.learned else 1)
@@ -116,7 +116,7 @@ class Run:
             image = self._picture(image)[:, *self.plan.excerpt.kept]
         result = Result(
             image=image,
-            degraded=self.plan.observation.recorded,
+            degraded=self.plan.originals.recorded,
             status=str(method.status),
             settings=self._record(),
             kernel=self.plan.degradation.blur.kernel.copy(),
@@ -144,7 +144,7 @@ class Run:
             image = in_strips(torch.where, degradation.untouched, problem.measured, image)
         image = units.outward(image, self._dtype)
         image = in_strips(lambda part: part.clamp(min=degradation.darkest), image) if degradation.nonnegative else image
-        missing = self.plan.observation.missing
+        missing = self.plan.originals.missing
         if missing is None or self.plan.settings.task == "inpaint" or self._extent is not None:
             return image
         missing = missing.to(image.device)
