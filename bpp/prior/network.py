@@ -11,6 +11,9 @@ from bpp._tensors import no_gradients
 from bpp.prior.architecture import GRID
 from bpp.prior.weights import Weights
 
+_CACHED_VALUES = 2**19
+"""So many stay in a processor's cache from one operation to the next."""
+
 
 class FrozenNetwork:
     """Computes x − N_σ(x) for C×H×W patches of any size, grey or colour.
@@ -31,8 +34,10 @@ class FrozenNetwork:
                 stage.to(self.device, kind, memory_format=torch.channels_last)
         unet.m_down1.register_forward_pre_hook(lambda _, inputs: inputs[0].to(dtype))
         for block in unet.modules():
-            if hasattr(block, "res") and self.architecture.activation == "ELU":
-                block.res[1] = _ExponentialELU() if self.device.type == "cpu" else nn.ELU(inplace=True)
+            if hasattr(block, "res"):
+                block.forward = lambda x, branch=block.res: branch(x).add_(x)
+                if self.architecture.activation == "ELU":
+                    block.res[1] = _ExponentialELU() if self.device.type == "cpu" else nn.ELU(inplace=True)
         self._forward = unet.forward_unet
 
     def residual(self, patch: Tensor, sigma: float) -> Tensor:
@@ -62,7 +67,7 @@ class FrozenNetwork:
 
 
 class _ExponentialELU(nn.Module):
-    """ELU through `exp2`. PyTorch's own goes through `expm1`, which on a CPU costs as much as the convolutions."""
+    """In place, through `exp2`. PyTorch's ELU goes through `expm1`, which on a CPU costs as much as convolving."""
 
     def forward(self, x: Tensor) -> Tensor:
         return _ELUFunction.apply(x)
@@ -71,10 +76,12 @@ class _ExponentialELU(nn.Module):
 class _ELUFunction(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor) -> Tensor:
-        negative = x.clamp(max=0).to(torch.promote_types(x.dtype, torch.float32))
-        result = negative.mul_(math.log2(math.e)).exp2_().sub_(1).to(x.dtype).clamp_(min=x)
-        ctx.save_for_backward(result)  # the next convolution keeps it anyway
-        return result
+        for rows in x.split(math.ceil(_CACHED_VALUES / x[:, :, 0].numel()), dim=2):
+            negative = rows.clamp(max=0).to(torch.promote_types(x.dtype, torch.float32))
+            rows.clamp_(min=negative.mul_(math.log2(math.e)).exp2_().sub_(1).to(x.dtype))
+        ctx.mark_dirty(x)
+        ctx.save_for_backward(x)  # the next convolution keeps it anyway
+        return x
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
