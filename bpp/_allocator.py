@@ -1,7 +1,10 @@
-"""Tuning of the C allocator. It affects the whole process, so only the command lines call it."""
+"""Tuning of memory management. It affects the whole process, so only the command lines call it."""
 
 import ctypes
+import gc
 import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
@@ -16,3 +19,17 @@ def keep_freed_memory() -> None:
         if not libc.mallopt(_M_MMAP_THRESHOLD, 128 << 20):
             libc.mallopt(_M_MMAP_THRESHOLD, 32 << 20)  # the most that an older glibc takes
         libc.mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)
+
+
+@contextmanager
+def lasting_imports() -> Iterator[None]:
+    """Keep the garbage collector off the libraries' objects, which it would search in vain, now and at exit."""
+    first = gc.isenabled() and not gc.get_freeze_count()
+    if first:
+        gc.disable()
+    try:
+        yield
+    finally:
+        if first:
+            gc.freeze()
+            gc.enable()

@@ -3,6 +3,7 @@
 import sys
 from pathlib import Path
 
+from bpp._allocator import lasting_imports
 from bpp.batch.jobs import list_jobs
 from bpp.cli.common import run
 from bpp.cli.launchers import is_spare_task
@@ -28,6 +29,7 @@ def _restore(arguments: list[str]) -> int:
 
             write_comparison(settings, options, [], batch.finished, command)
         return 0
-    from bpp.cli.predict import predict
+    with lasting_imports():
+        from bpp.cli.predict import predict
 
     return predict(settings, options, batch, command)
