@@ -7,7 +7,7 @@ They seldom err together, so a kernel must satisfy both.
 import math
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -128,10 +128,12 @@ class Candidates:
         """Each is named for its window, so that its name repeats it."""
         side = min(self._survey.grey.shape)
         sizes = [window] if window else [size for size in _WINDOWS if 4 * size <= side] or [side // 4 | 1]
-        crops = [self._survey.richest(_JUDGED_SIDE if size > _WINDOWS[0] else _SMALL_SIDE) for size in sizes]
+        crops = {size: self._survey.richest(_JUDGED_SIDE if size > _WINDOWS[0] else _SMALL_SIDE) for size in sizes}
         with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-            kernels = list(pool.map(partial(find_shake, first_penalty=penalty), crops, (size | 1 for size in sizes)))
-        for size, kernel in zip(sizes, kernels, strict=True):
+            slowest_first = sorted(crops, reverse=True)
+            searches = {size: pool.submit(find_shake, crops[size], size | 1, penalty) for size in slowest_first}
+        for size in sizes:
+            kernel = searches[size].result()
             error = _ERROR_TIMES_GAIN / max(self._judge.gain(kernel), _ERROR_TIMES_GAIN / _MOST_ERROR)
             yield Blur(f"shake:{size}", kernel, round(max(error, _LEAST_ERROR), 4))
 
