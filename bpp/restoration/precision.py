@@ -1,6 +1,5 @@
 """`precision="auto"`: when bfloat16 is taken, and when it is given up."""
 
-import math
 import time
 
 import torch
@@ -15,16 +14,21 @@ LEAST_PIXELS = 500_000
 """A smaller picture would gain little beside the imports, and stays the same on every machine."""
 STALLED = "the line search stalled in bfloat16, so the rest ran in float32"
 _LEAST_LEAD = 1.2
+_TURNS = 4
 _MOST_BACKTRACKS = 3
 
 
 def is_faster(network: FrozenNetwork, rival: FrozenNetwork) -> bool:
-    """By the best of three gradients each. Emulated bfloat16 is so slow that a small patch shows it."""
-    side = 128 if network.device.type == "cpu" else 512
+    """Emulated bfloat16 is so slow that a small patch shows it."""
+
+    def ratio(side: int) -> float:
+        """Of the best times. The two take turns, so that a busy moment slows both."""
+        turns = [(_seconds(network, side), _seconds(rival, side)) for _ in range(_TURNS)]
+        own, other = map(min, zip(*turns, strict=True))
+        return own / other
+
     try:
-        return _seconds(network, 32) < 3 * _seconds(rival, 32) and (
-            _LEAST_LEAD * _seconds(network, side) < _seconds(rival, side)
-        )
+        return ratio(32) < 3 and ratio(128 if network.device.type == "cpu" else 512) < 1 / _LEAST_LEAD
     except (RuntimeError, TypeError):  # the device lacks the type, or the memory
         return False
 
@@ -34,11 +38,8 @@ def stalls(step: Step) -> bool:
 
 
 def _seconds(network: FrozenNetwork, side: int) -> float:
-    patch, best = torch.full((3, side, side), 0.5, device=network.device), math.inf
-    for _ in range(3):
-        began = time.perf_counter()
-        with full_precision():
-            Potential(network, 0.05).denoise(patch, [whole(patch)])
-        wait_for(network.device)
-        best = min(best, time.perf_counter() - began)
-    return best
+    patch, began = torch.full((3, side, side), 0.5, device=network.device), time.perf_counter()
+    with full_precision():
+        Potential(network, 0.05).denoise(patch, [whole(patch)])
+    wait_for(network.device)
+    return time.perf_counter() - began

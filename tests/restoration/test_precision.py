@@ -1,4 +1,5 @@
 from dataclasses import replace
+from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -31,6 +32,17 @@ def test_the_command_takes_bfloat16_only_where_it_is_clearly_faster(cli, tiny_fi
     assert f" s, {named}" in run.out and run.images[0]["settings"]["precision"] == given
     cli(*common, "--max-sweeps", 1, "--precision", given, "--output", "given.npy")
     assert np.array_equal(np.load("auto.npy"), np.load("given.npy"))
+
+
+@pytest.mark.parametrize("busy_from", range(14))
+def test_a_busy_moment_does_not_decide(tiny, seconds, monkeypatch, busy_from):
+    calls = count()
+
+    def timed(network, side):
+        return seconds[network.dtype] * (10 if 0 <= next(calls) - busy_from < 5 else 1)
+
+    monkeypatch.setattr(precision, "_seconds", timed)
+    assert precision.is_faster(FrozenNetwork(tiny, dtype=torch.bfloat16), FrozenNetwork(tiny))
 
 
 def test_a_stalled_search_goes_on_in_float32(tiny_file, seconds, monkeypatch):
