@@ -15,6 +15,8 @@ from scipy import ndimage
 from benchmarks.common import Array, as_file, load, parser, psnr, table
 from bpp._allocator import keep_freed_memory
 from bpp._team import Team
+from bpp._tensors import whole
+from bpp.prior.potential import Potential
 from bpp.restoration.engine import Engine, Observer
 from bpp.restoration.observation import Request
 from bpp.restoration.run import Run
@@ -44,6 +46,21 @@ class SweepClock(Observer):
         self.seconds, self.waited = run.seconds - self._before, self._team.waited
 
 
+def ceiling(team: Team, potential: Potential) -> float:
+    """The speed-up of gradients that need no exchange. One and all take turns, since a machine's speed drifts."""
+
+    def seconds(busy: bool) -> float:
+        patch = torch.rand(3, 512, 512)  # new each time, since the potential keeps its last pass
+        team.gather(None)
+        began = time.perf_counter()
+        if busy:
+            potential.denoise(patch, [whole(patch)])
+        return time.perf_counter() - began
+
+    alone, together = np.median([(seconds(team.leads), seconds(True)) for _ in range(5)], axis=0)
+    return float(team.size * alone / together)
+
+
 def work(rank: int, processes: int, clean: Array, weights: str, folder: Path) -> None:
     keep_freed_memory()
     torch.set_num_threads(1)
@@ -52,21 +69,15 @@ def work(rank: int, processes: int, clean: Array, weights: str, folder: Path) ->
     clock = SweepClock(team)
     request = Request.of(as_file(ndimage.gaussian_filter(clean, (0, 1.6, 1.6)), 0.01), None)
     settings = Settings(weights=weights, tol=1e-4)  # the default, but given, so that no block rests
-    result = Engine(settings).restore(replace(request, team=team), torch.device("cpu"), [clock])
+    engine, cpu = Engine(settings), torch.device("cpu")
+    result = engine.restore(replace(request, team=team), cpu, [clock])
     swapped = sum(team.gather(team.bytes_swapped)) / result.sweeps
     waiting = fmean(team.gather(clock.waited / clock.seconds))
+    most = ceiling(team, Potential(engine.networks(3, cpu)[0], 0.05)) if processes > 1 else None
     if team.leads:
         blocks, score = "{}x{}".format(*result.settings["blocks"]), psnr(result.image.numpy(), clean)
-        row = [
-            processes,
-            blocks,
-            clock.seconds / result.sweeps,
-            result.seconds,
-            f"{score:.3f}",
-            round(swapped),
-            waiting,
-        ]
-        torch.save(row, folder / "row")
+        row = [processes, blocks, clock.seconds / result.sweeps, result.seconds, f"{score:.3f}"]
+        torch.save([*row, round(swapped), waiting, most], folder / "row")
 
 
 def main() -> None:
@@ -79,9 +90,9 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             torch.multiprocessing.spawn(work, (processes, clean, args.weights, Path(folder)), processes)
             rows.append(torch.load(Path(folder, "row")))
-    rows.append(["times faster", None, rows[0][2] / rows[1][2], rows[0][3] / rows[1][3], None, None, None])
+    rows.append(["times faster", None, rows[0][2] / rows[1][2], rows[0][3] / rows[1][3], *[None] * 4])
     header = ["processes", "blocks", "a sweep, s", "restoring, s", "PSNR", "bytes swapped in a sweep", "share waiting"]
-    print(table(header, rows))
+    print(table([*header, "speed-up that the machine allows"], rows))
 
 
 if __name__ == "__main__":

@@ -21,6 +21,7 @@ def main() -> None:
     options = parser(__doc__)
     options.add_argument("--commit", default="a9d67b3")
     options.add_argument("--megapixels", type=float, default=3)
+    options.add_argument("--repeats", type=int, default=3)
     args = options.parse_args()
     whole = as_file(next(iter(load(args.data).values())), 0)
     factor = (args.megapixels * 1e6 / np.prod(whole.pixels.shape[:2])) ** 0.5
@@ -31,22 +32,29 @@ def main() -> None:
         subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
         Image.fromarray(as_file(ndimage.gaussian_filter(clean, (0, 1.6, 1.6)), 0.01).pixels).save(folder / "in.png")
 
-        def measure(label: str, tree: Path, *flags: str) -> str:
-            command = [sys.executable, "-P", str(ROOT / "benchmarks/meter.py"), str(tree / "restore.py"), *flags]
-            command += ["--image", "in.png", "--overwrite"]
+        def run(tree: Path, *arguments: str | Path) -> tuple[float, str]:
+            command = [sys.executable, "-P", *arguments, "--image", "in.png", "--overwrite"]
             environment, began = {**os.environ, "PYTHONPATH": str(tree)}, time.perf_counter()
             said = subprocess.check_output(command, cwd=folder, env=environment, text=True)
-            seconds, inside = time.perf_counter() - began, float((folder / "network.txt").read_text())
+            return time.perf_counter() - began, said
+
+        def inspect(label: str, tree: Path, *flags: str) -> str:
+            """The meter changes how libraries are imported, so this run is not the timed one."""
+            seconds, said = run(tree, ROOT / "benchmarks/meter.py", tree / "restore.py", *flags)
             restored = np.moveaxis(np.array(Image.open(folder / "restored/in.png")), -1, 0) / np.float32(255)
-            rows.append([label, psnr(restored, clean), seconds, 1 - inside / seconds])
+            rows.append([label, psnr(restored, clean), 1 - float((folder / "network.txt").read_text()) / seconds])
+            commands.append((tree, tree / "restore.py", *flags))
             print(said, flush=True)
             return said
 
-        measure(args.commit, folder / "old")
-        if "bfloat16" in measure("today", ROOT):
-            measure("today, `--precision 32`", ROOT, "--precision", "32")
-    header = ["code", "PSNR", "seconds", "share outside the network", "times faster"]
-    print(table(header, [[*row, rows[0][2] / row[2]] for row in rows]))
+        commands: list[Any] = []
+        inspect(args.commit, folder / "old")
+        if "bfloat16" in inspect("today", ROOT):
+            inspect("today, `--precision 32`", ROOT, "--precision", "32")
+        times = np.array([[run(*command)[0] for command in commands] for _ in range(args.repeats)]).T
+    for row, own in zip(rows, times, strict=True):
+        row += [np.median(own), f"{own.min():.1f} to {own.max():.1f}", np.median(times[0]) / np.median(own)]
+    print(table(["code", "PSNR", "share outside the network", "median seconds", "range", "times faster"], rows))
 
 
 if __name__ == "__main__":
