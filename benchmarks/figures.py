@@ -26,11 +26,11 @@ def curves(panels: Mapping[str, Mapping[str, Sequence[Any]]], path: Path) -> str
 def memory(sides: Sequence[int], peaks: Mapping[int, Sequence[float]], path: Path) -> str:
     figure = Figure(layout="constrained")
     axes = figure.subplots()
-    for count, values in peaks.items():
-        axes.loglog(sides, values, "o-", label=f"N = {count}")
+    for side, values in zip(sides, zip(*peaks.values(), strict=True), strict=True):
+        axes.loglog(list(peaks), values, "o-", label=f"{side}²")
     axes.minorticks_off()
-    axes.set_xticks(sides, [f"{side}²" for side in sides])
-    axes.set(xlabel="picture", ylabel="peak memory of one gradient (MB)")
+    axes.set_xticks(list(peaks), [str(count) for count in peaks])
+    axes.set(xlabel="blocks", ylabel="peak memory of one gradient (MB)")
     axes.legend()
     figure.savefig(path)
-    return f"![Peak memory against picture size]({path.name})\n"
+    return f"![Peak memory against the number of blocks]({path.name})\n"

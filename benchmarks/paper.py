@@ -6,10 +6,12 @@ Each finished run is kept in `runs.jsonl`, so the same command goes on where it 
 import json
 import math
 import zlib
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -66,12 +68,12 @@ class Paper:
                 log.write(json.dumps([name, self._done[name]]) + "\n")
         return self._done[name]
 
-    def run(self, preset: str, picture: Array, method: str, blocks: int) -> Record:
-        """With the paper's stopping rule and its limit of 200 block updates."""
+    def run(self, preset: str, picture: Array, method: str, blocks: int, sweeps: int | None = None) -> Record:
+        """With the paper's stopping rule, and by default its limit of 200 block updates."""
         options = {
             "method": method,
             "blocks": blocks,
-            "max_sweeps": 2 if self.args.quick else 200 // blocks,
+            "max_sweeps": 2 if self.args.quick else sweeps or 200 // blocks,
             "denoiser": {"dpir": self.args.dpir_denoiser, "bcred": self.args.bcred_denoiser}.get(method, "gs"),
             "stop": "paper",
         }
@@ -80,7 +82,7 @@ class Paper:
             config = shipped("configs") / f"paper_{preset}.yaml"
             settings, trace = parse_options(["--image", "-", "--config", str(config)])[0], Trace()
             result = restore(picture, None, settings, [trace], weights=str(self._file), **options)
-            keys = ("psnr", "psnr_iterate", "iterations", "backtracks", "seconds")
+            keys = ("psnr", "psnr_iterate", "iterations", "backtracks", "seconds", "sweeps", "status")
             return {
                 **{key: getattr(result, key) for key in keys},
                 "trace": trace.points,
@@ -89,8 +91,13 @@ class Paper:
 
         return self.remembered([preset, _checksum(picture), options], measure)
 
-    def restoration(self, preset: str) -> Iterator[str]:
-        rows = []
+    def plotted(self, wanted: str) -> tuple[str, Array]:
+        """The picture that the paper plots, or else the first."""
+        name = wanted if wanted in self.pictures else next(iter(self.pictures))
+        return name, self.pictures[name]
+
+    def restoration(self, preset: str, plotted: str) -> Iterator[str]:
+        rows, means = [], defaultdict[str, list[str]](list)
         for blocks in BLOCKS:
             for method in [*(["gs-pnp", "dpir"] if blocks == 1 else []), "bcred", *PLAIN]:
                 runs = [self.run(preset, picture, method, blocks) for picture in self.pictures.values()]
@@ -100,11 +107,15 @@ class Paper:
                     for run in runs
                 ]
                 rows.append([blocks, label, *(cell for picture in cells for cell in picture)])
+                _, *values = zip(*cells, strict=True)
+                means[label].append("{:.2f} / {:.2f} ({:.0f}; {:.0f} s)".format(*map(fmean, values)))
         columns = [
             column for name in self.pictures for column in (f"{name}: F", "PSNR", "denoised", "updates", "seconds")
         ]
         yield table(["N", "method", *columns], rows)
-        name, picture = next(iter(self.pictures.items()))
+        header = ["mean: PSNR / denoised (updates; time)", *(f"N = {blocks}" for blocks in BLOCKS)]
+        yield table(header, [[label, *cells, None, None][: len(header)] for label, cells in means.items()])
+        name, picture = self.plotted(plotted)
         curves = {
             f"{name}, N = {blocks}": {
                 method: self.run(preset, picture, method, blocks)["trace"]
@@ -115,10 +126,10 @@ class Paper:
         yield figures.curves(curves, self.folder / f"{preset}.png")
 
     def deblur(self) -> Iterator[str]:
-        yield from self.restoration("deblur")
+        yield from self.restoration("deblur", "leaves")
 
     def sr(self) -> Iterator[str]:
-        yield from self.restoration("sr")
+        yield from self.restoration("sr", "butterfly")
 
     def backtracks(self) -> Iterator[str]:
         cases = [(blocks, name) for blocks in BLOCKS for name in self.pictures]
@@ -130,17 +141,14 @@ class Paper:
         yield table(["backtracks for each update", *(f"N = {blocks}, {name}" for blocks, name in cases)], rows)
 
     def metric(self) -> Iterator[str]:
-        name = "leaves" if "leaves" in self.pictures else next(iter(self.pictures))
+        name, picture = self.plotted("leaves")
         methods = sorted(method for method in VARIANTS if method.startswith("fb"))
         runs = {
-            blocks: {method: self.run("deblur", self.pictures[name], method, blocks) for method in methods}
-            for blocks in BLOCKS
+            blocks: {method: self.run("deblur", picture, method, blocks) for method in methods} for blocks in BLOCKS
         }
-        rows = [
-            [method, *(runs[blocks][method][key] for blocks in BLOCKS for key in ("psnr_iterate", "iterations"))]
-            for method in methods
-        ]
-        yield table([name, *(column for blocks in BLOCKS for column in (f"N = {blocks}: PSNR", "updates"))], rows)
+        cell = "{psnr_iterate:.2f} / {psnr:.2f} ({iterations}; {seconds:.0f} s)".format_map
+        rows = [[method, *(cell(runs[blocks][method]) for blocks in BLOCKS)] for method in methods]
+        yield table([f"{name}: PSNR / denoised (updates; time)", *(f"N = {blocks}" for blocks in BLOCKS)], rows)
         curves = {
             f"{name}, N = {blocks}": {method: run["trace"] for method, run in runs[blocks].items()} for blocks in BLOCKS
         }
@@ -166,13 +174,12 @@ class Paper:
         (stars,) = load([self.args.stars]).values()
         padding = [(0, 0), *((0, max(0, side - length)) for length in stars.shape[1:])]
         stars = centre(np.pad(stars, padding, mode="symmetric"), side)
-        methods = [*(method for method in PLAIN if method.startswith("gd")), "bcred"]
-        runs = {method: self.run("cauchy", stars, method, 16) for method in methods}
-        rows = [
-            [method, run["trace"][-1][2], run["psnr_iterate"], run["psnr"], run["iterations"], run["seconds"]]
-            for method, run in runs.items()
-        ]
-        yield table([f"{side}², N = 16", "F", "PSNR", "denoised", "updates", "seconds"], rows)
+        runs = {method: self.run("cauchy", stars, method, 16, 200) for method in PLAIN if method.startswith("gd")}
+        # BC-RED has no F for the rule to test.
+        runs["bcred"] = self.run("cauchy", stars, "bcred", 16, max(run["sweeps"] for run in runs.values()))
+        keys = "psnr_iterate", "psnr", "iterations", "seconds", "status"
+        rows = [[method, run["trace"][-1][2], *(run[key] for key in keys)] for method, run in runs.items()]
+        yield table([f"{side}², N = 16", "F", "PSNR", "denoised", "updates", "seconds", "status"], rows)
         yield figures.curves(
             {"Cauchy noise": {method: run["trace"] for method, run in runs.items()}}, self.folder / "cauchy.png"
         )
