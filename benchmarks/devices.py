@@ -83,14 +83,16 @@ def work(rank: int, processes: int, clean: Array, weights: str, folder: Path) ->
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("--processes", type=int, default=2)
+    options.add_argument("--repeats", type=int, default=3)
     args = options.parse_args()
     tile, rows = next(iter(load(args.data).values())), []
     clean = np.pad(tile, ((0, 0), (0, 1264), (0, 1900)), mode="symmetric")[:, :1264, :1900]
-    for processes in (1, args.processes):
+    for processes in (1, args.processes) * args.repeats:
         with tempfile.TemporaryDirectory() as folder:
             torch.multiprocessing.spawn(work, (processes, clean, args.weights, Path(folder)), processes)
             rows.append(torch.load(Path(folder, "row")))
-    rows.append(["times faster", None, rows[0][2] / rows[1][2], rows[0][3] / rows[1][3], *[None] * 4])
+    one, several = (np.median([row[2:4] for row in rows[first::2]], axis=0) for first in (0, 1))
+    rows.append(["times faster, by the medians", None, *(one / several), *[None] * 4])
     header = ["processes", "blocks", "a sweep, s", "restoring, s", "PSNR", "bytes swapped in a sweep", "share waiting"]
     print(table([*header, "speed-up that the machine allows"], rows))
 
