@@ -20,6 +20,7 @@ from bpp.images.picture import Picture
 from bpp.images.read import read_picture, read_shape
 from bpp.images.sources import SAMPLE, files_in, locate
 from bpp.prior.architecture import GRID
+from bpp.training.shapes import painted
 
 _log = logging.getLogger(__name__)
 
@@ -43,6 +44,7 @@ class CropDataModule(LightningDataModule):
         cache_megapixels: How much of the folder is held decoded. The rest rotates through.
         num_workers: Processes that cut crops; 0 cuts them in the training process.
         seed: Chooses the crops and the noise.
+        painted_crops: So many crops of each step have random shapes painted on them, which teach sharp outlines.
     """
 
     def __init__(
@@ -57,14 +59,16 @@ class CropDataModule(LightningDataModule):
         cache_megapixels: float = 150.0,
         num_workers: int = 0,
         seed: int = 0,
+        painted_crops: int = 0,
     ) -> None:
         super().__init__()
         require(crop_size >= GRID and crop_size % GRID == 0, f"crop_size must be a multiple of {GRID}, not {crop_size}")
         require(val_size >= _SMALLEST, f"val_size must be at least {_SMALLEST}, not {val_size}")
         require(min(batch_size, val_count) >= 1, "batch_size and val_count must be at least 1")
         require(min(num_workers, seed) >= 0, "num_workers and seed must not be negative")
+        require(0 <= painted_crops <= batch_size, f"painted_crops must be from 0 to batch_size, not {painted_crops}")
         self._crop_size, self._batch_size, self._augment, self._seed = crop_size, batch_size, augment, seed
-        self._val_size, self._num_workers = val_size, num_workers
+        self._val_size, self._num_workers, self._painted_crops = val_size, num_workers, painted_crops
 
         train = _usable(train_dir, _TRAIN_SAMPLES, crop_size)
         if val_dir or not train_dir:
@@ -91,6 +95,7 @@ class CropDataModule(LightningDataModule):
             pool=self._pool,
             stream=(self._seed, trainer.global_rank),
             start=trainer.global_step * trainer.accumulate_grad_batches,
+            painted_crops=self._painted_crops,
         )
         return DataLoader(crops, batch_size=None, num_workers=self._num_workers, generator=torch.Generator())
 
@@ -122,10 +127,12 @@ class Crops(IterableDataset[tuple[Tensor, Tensor, Tensor]]):
         pool: int,
         stream: tuple[int, int],
         start: int,
+        painted_crops: int = 0,
     ) -> None:
         self._files = [files[index] for index in np.random.default_rng(stream).permutation(len(files))]
         self._count, self._channels, self._size = shape
         self._augment, self._pool, self._stream, self._start = augment, min(pool, len(files)), stream, start
+        self._painted_crops = painted_crops
         self._cache: OrderedDict[int, tuple[Picture, float]] = OrderedDict()
         self._broken: set[int] = set()
 
@@ -138,6 +145,8 @@ class Crops(IterableDataset[tuple[Tensor, Tensor, Tensor]]):
         random = np.random.default_rng([*self._stream, number])
         picks = number // 2 + random.integers(self._pool, size=self._count)
         clean = torch.stack([self._crop(*self._picture(int(pick)), random) for pick in picks])
+        for index in range(self._count - self._painted_crops, self._count):
+            clean[index] = painted(clean[index], clean, random)
         noise = random.standard_normal(clean.shape, dtype=np.float32)
         levels = (np.arange(self._count) + random.random(self._count)) / self._count  # one from each stratum
         return clean, torch.from_numpy(noise), torch.from_numpy(levels).float().view(-1, 1, 1, 1)

@@ -57,6 +57,25 @@ def test_crops_depend_on_the_process_and_the_step_alone_and_few_files_stay_decod
     assert not any(map(torch.equal, batches[29], next(iter(crops(1, 29)))))
 
 
+@pytest.mark.parametrize("channels", [1, 3])
+def test_shapes_are_painted_on_the_last_crops_alone_and_add_edges(channels):
+    files = [save(Path(f"{index}.png"), photo(40, 40, top=60 * index)) for index in range(3)]
+
+    def clean(painted_crops):
+        crops = Crops(files, (3, channels, 32), False, 3, (0, 0), 0, painted_crops)
+        return torch.stack([crops.batch(number)[0] for number in range(20)])
+
+    plain, painted = clean(0), clean(1)
+    assert torch.equal(painted, clean(1)) and torch.equal(painted[:, :2], plain[:, :2])
+    assert painted.min() >= 0 and painted.max() <= 1
+    assert painted[:, 2].diff().square().mean() > 1.5 * plain[:, 2].diff().square().mean()
+
+
+def test_more_painted_crops_than_a_batch_has_are_refused():
+    with pytest.raises(bpp.InputError, match="painted_crops must be from 0 to batch_size, not 5"):
+        bpp.CropDataModule(batch_size=4, painted_crops=5)
+
+
 def fit(module, steps):
     save(Path("in/a.png"), photo())
     trainer = lightning.Trainer(
