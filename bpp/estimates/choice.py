@@ -33,6 +33,8 @@ _MOST_LOSS = 0.02
 _LEAST_SPREAD = 1.5
 """A free-form kernel with a lower standard deviation, in pixels, is the softness that any lens has."""
 _LEAST_SOFTNESS, _CRISPNESS, _GOOD_FIT = 0.7, 0.4, 0.08
+_CLOSE_FIT = 0.025
+"""A simpler blur with a lower misfit leaves shake nothing to explain. Shaken photos have 0.04 or more."""
 _MANY_PIXELS, _MOST_NARROWING = 1_000_000, 0.88
 """A smaller picture has too few patches to choose the sharpest from."""
 _WIDEST_DISK = 12.0
@@ -61,7 +63,7 @@ class Candidates:
         gain = max(map(self._gain, [soft.name, *(f"gaussian:{std}" for std in widths)]))
         # Shake is slow to find, and a picture that has any also gains from a smear in some direction.
         suspect = gain > 0 or any(self._gain(f"gaussian:1.5,0.3,{angle}") > 0 for angle in (0, 45, 90, 135))
-        if suspect and soft.misfit and (shake := self._convincing_shake(gain, soft.misfit)):
+        if suspect and soft.misfit > _CLOSE_FIT and (shake := self._convincing_shake(gain, soft.misfit)):
             return shake
         if soft.name == NO_BLUR or not self._is_harmless(named_kernel(soft.name)):
             return Blur.named(NO_BLUR)

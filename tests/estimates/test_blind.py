@@ -96,6 +96,15 @@ def test_a_large_picture_with_a_soft_background_is_sized_by_its_sharp_part(monke
     assert abs(narrowed - 1.6) < 0.16 < whole - 1.6
 
 
+@pytest.mark.parametrize(("kernel", "searches"), [("gaussian:1.6", 0), ("motion:6,30", 1)])
+def test_shake_is_not_searched_for_where_a_softness_fits_closely(monkeypatch, kernel, searches):
+    calls, search = [], Candidates._convincing_shake
+    monkeypatch.setattr(Candidates, "_convincing_shake", lambda *given: calls.append(1) or search(*given))
+    picture = camera(photo(512, 512, "astronaut", 0, 0).mean(axis=2), named_kernel(kernel), 0.01)[0]
+    best = Candidates(torch.from_numpy(picture[None] / np.float32(255)), None, 0.01, lossy=False).best()
+    assert len(calls) == searches and likeness(best.kernel, named_kernel(kernel)) > 0.85
+
+
 def test_the_softness_of_a_jpeg():
     file = BytesIO()
     Image.fromarray(camera(scene(), named_kernel("gaussian:1.5"), 0.01)[0]).save(file, "JPEG", quality=80)
