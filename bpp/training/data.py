@@ -12,6 +12,7 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 from lightning import LightningDataModule
+from scipy import ndimage
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
@@ -28,6 +29,7 @@ _TRAIN_SAMPLES = ("astronaut", "rocket", "motorcycle", "immunohistochemistry", "
 _VAL_SAMPLES = ("coffee", "chelsea")
 _LUMA = torch.tensor([0.299, 0.587, 0.114]).view(3, 1, 1)
 _SMALLEST = 32
+_SOFTNESS = (0.4, 1.8)
 
 
 class CropDataModule(LightningDataModule):
@@ -45,6 +47,7 @@ class CropDataModule(LightningDataModule):
         num_workers: Processes that cut crops; 0 cuts them in the training process.
         seed: Chooses the crops and the noise.
         painted_crops: So many crops of each step have random shapes painted on them, which teach sharp outlines.
+        soft_share: This share of the crops is softened, as much of a large photo is by its lens.
     """
 
     def __init__(
@@ -60,6 +63,7 @@ class CropDataModule(LightningDataModule):
         num_workers: int = 0,
         seed: int = 0,
         painted_crops: int = 0,
+        soft_share: float = 0.0,
     ) -> None:
         super().__init__()
         require(crop_size >= GRID and crop_size % GRID == 0, f"crop_size must be a multiple of {GRID}, not {crop_size}")
@@ -67,8 +71,10 @@ class CropDataModule(LightningDataModule):
         require(min(batch_size, val_count) >= 1, "batch_size and val_count must be at least 1")
         require(min(num_workers, seed) >= 0, "num_workers and seed must not be negative")
         require(0 <= painted_crops <= batch_size, f"painted_crops must be from 0 to batch_size, not {painted_crops}")
+        require(0 <= soft_share <= 1, f"soft_share must be from 0 to 1, not {soft_share}")
         self._crop_size, self._batch_size, self._augment, self._seed = crop_size, batch_size, augment, seed
-        self._val_size, self._num_workers, self._painted_crops = val_size, num_workers, painted_crops
+        self._val_size, self._num_workers = val_size, num_workers
+        self._painted_crops, self._soft_share = painted_crops, soft_share
 
         train = _usable(train_dir, _TRAIN_SAMPLES, crop_size)
         if val_dir or not train_dir:
@@ -96,6 +102,7 @@ class CropDataModule(LightningDataModule):
             stream=(self._seed, trainer.global_rank),
             start=trainer.global_step * trainer.accumulate_grad_batches,
             painted_crops=self._painted_crops,
+            soft_share=self._soft_share,
         )
         return DataLoader(crops, batch_size=None, num_workers=self._num_workers, generator=torch.Generator())
 
@@ -128,11 +135,12 @@ class Crops(IterableDataset[tuple[Tensor, Tensor, Tensor]]):
         stream: tuple[int, int],
         start: int,
         painted_crops: int = 0,
+        soft_share: float = 0.0,
     ) -> None:
         self._files = [files[index] for index in np.random.default_rng(stream).permutation(len(files))]
         self._count, self._channels, self._size = shape
         self._augment, self._pool, self._stream, self._start = augment, min(pool, len(files)), stream, start
-        self._painted_crops = painted_crops
+        self._painted_crops, self._soft_share = painted_crops, soft_share
         self._cache: OrderedDict[int, tuple[Picture, float]] = OrderedDict()
         self._broken: set[int] = set()
 
@@ -147,6 +155,9 @@ class Crops(IterableDataset[tuple[Tensor, Tensor, Tensor]]):
         clean = torch.stack([self._crop(*self._picture(int(pick)), random) for pick in picks])
         for index in range(self._count - self._painted_crops, self._count):
             clean[index] = painted(clean[index], clean, random)
+        for crop in clean.numpy() if self._soft_share else ():
+            if random.random() < self._soft_share:
+                crop[:] = ndimage.gaussian_filter(crop, random.uniform(*_SOFTNESS), axes=(1, 2))
         noise = random.standard_normal(clean.shape, dtype=np.float32)
         levels = (np.arange(self._count) + random.random(self._count)) / self._count  # one from each stratum
         return clean, torch.from_numpy(noise), torch.from_numpy(levels).float().view(-1, 1, 1, 1)

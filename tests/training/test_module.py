@@ -71,9 +71,19 @@ def test_shapes_are_painted_on_the_last_crops_alone_and_add_edges(channels):
     assert painted[:, 2].diff().square().mean() > 1.5 * plain[:, 2].diff().square().mean()
 
 
-def test_more_painted_crops_than_a_batch_has_are_refused():
-    with pytest.raises(bpp.InputError, match="painted_crops must be from 0 to batch_size, not 5"):
-        bpp.CropDataModule(batch_size=4, painted_crops=5)
+def test_a_share_of_the_crops_is_softened_and_keeps_its_colour():
+    files = [save(Path("a.png"), photo(40, 40))]
+    plain, soft = (Crops(files, (100, 3, 32), False, 1, (0, 0), 0, 0, share).batch(0)[0] for share in (0, 0.3))
+    changed = (soft != plain).flatten(1).any(1)
+    assert 15 < changed.sum() < 45
+    assert (soft.diff().square().mean((1, 2, 3)) < plain.diff().square().mean((1, 2, 3)))[changed].all()
+    assert torch.allclose(soft.mean((2, 3)), plain.mean((2, 3)), atol=1e-5)
+
+
+@pytest.mark.parametrize(("name", "value"), [("painted_crops", 5), ("painted_crops", -1), ("soft_share", 30)])
+def test_painting_or_softening_more_than_the_batch_is_refused(name, value):
+    with pytest.raises(bpp.InputError, match=f"{name} must be from 0 to .*, not {value}"):
+        bpp.CropDataModule(batch_size=4, **{name: value})
 
 
 def fit(module, steps):
