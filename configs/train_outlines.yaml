@@ -1,12 +1,12 @@
-# The third stage of the bundled colour model: through the solver, with painted shapes among the photos.
-# Add --data.train_dir and --data.val_dir, and the second stage's result as --model.weights.
+# Goes on from the bundled colour model, with painted shapes among the photos. Add --data.train_dir and --data.val_dir.
 version: 1
 model:
+  weights: bundled
   loss: restoration
   sweeps: [7, 10]
   lr: 0.0012
   warmup_steps: 50
-  decay_steps: 7000
+  decay_steps: 2600
 data:
   crop_size: 64
   batch_size: 6
@@ -15,6 +15,6 @@ data:
   val_count: 18
 trainer:
   devices: 2
-  max_steps: 7000
-  val_check_interval: 1000
+  max_steps: 2600
+  val_check_interval: 650
   log_every_n_steps: 50
