@@ -47,7 +47,7 @@ class CropDataModule(LightningDataModule):
         num_workers: Processes that cut crops; 0 cuts them in the training process.
         seed: Chooses the crops and the noise.
         painted_crops: So many crops of each step have random shapes painted on them, which teach sharp outlines.
-        soft_share: This share of the crops is softened, as much of a large photo is by its lens.
+        soft_share: On this share of the steps the crops are softened, as much of a large photo is by its lens.
     """
 
     def __init__(
@@ -155,8 +155,8 @@ class Crops(IterableDataset[tuple[Tensor, Tensor, Tensor]]):
         clean = torch.stack([self._crop(*self._picture(int(pick)), random) for pick in picks])
         for index in range(self._count - self._painted_crops, self._count):
             clean[index] = painted(clean[index], clean, random)
-        for crop in clean.numpy() if self._soft_share else ():
-            if random.random() < self._soft_share:
+        if self._soft_share and random.random() < self._soft_share:
+            for crop in clean.numpy():  # all of them, or the restoration loss would pick the sharp ones
                 crop[:] = ndimage.gaussian_filter(crop, random.uniform(*_SOFTNESS), axes=(1, 2))
         noise = random.standard_normal(clean.shape, dtype=np.float32)
         levels = (np.arange(self._count) + random.random(self._count)) / self._count  # one from each stratum

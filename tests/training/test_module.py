@@ -71,13 +71,14 @@ def test_shapes_are_painted_on_the_last_crops_alone_and_add_edges(channels):
     assert painted[:, 2].diff().square().mean() > 1.5 * plain[:, 2].diff().square().mean()
 
 
-def test_a_share_of_the_crops_is_softened_and_keeps_its_colour():
+def test_a_share_of_the_batches_is_softened_whole_and_keeps_its_colour():
     files = [save(Path("a.png"), photo(40, 40))]
-    plain, soft = (Crops(files, (100, 3, 32), False, 1, (0, 0), 0, 0, share).batch(0)[0] for share in (0, 0.3))
-    changed = (soft != plain).flatten(1).any(1)
-    assert 15 < changed.sum() < 45
-    assert (soft.diff().square().mean((1, 2, 3)) < plain.diff().square().mean((1, 2, 3)))[changed].all()
-    assert torch.allclose(soft.mean((2, 3)), plain.mean((2, 3)), atol=1e-5)
+    streams = (Crops(files, (3, 3, 32), False, 1, (0, 0), 0, 0, share) for share in (0, 0.3))
+    plain, soft = (torch.stack([stream.batch(number)[0] for number in range(100)]) for stream in streams)
+    changed = (soft != plain).flatten(2).any(2)
+    assert torch.equal(changed.any(1), changed.all(1)) and 15 < changed.all(1).sum() < 45
+    assert (soft.diff().square().mean((2, 3, 4)) < plain.diff().square().mean((2, 3, 4)))[changed].all()
+    assert torch.allclose(soft.mean((3, 4)), plain.mean((3, 4)), atol=1e-5)
 
 
 @pytest.mark.parametrize(("name", "value"), [("painted_crops", 5), ("painted_crops", -1), ("soft_share", 30)])
