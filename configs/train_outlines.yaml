@@ -1,4 +1,5 @@
-# Goes on from the bundled colour model, with painted shapes among the photos. Add --data.train_dir and --data.val_dir.
+# Goes on from the bundled colour model, with painted shapes among the photos.
+# Add --data.train_dir, --data.val_dir and, as for the published variant, --trainer.devices 2.
 version: 1
 model:
   weights: bundled
@@ -14,7 +15,6 @@ data:
   painted_crops: 1
   val_count: 18
 trainer:
-  devices: 2
   max_steps: 2600
   val_check_interval: 650
   log_every_n_steps: 50
