@@ -11,6 +11,8 @@ from bpp.problem.kernels import Kernel
 
 _STEEP, _LEAST_RIM = 1.2, 0.1
 """Gamma encoding and noise make rims somewhat steeper too."""
+_NOISE_RIM = 5
+"""In noise levels: the slope that strong noise alone gives to two neighbouring pixels."""
 
 
 def unblemished(picture: Tensor, marks: Mask | None) -> tuple[Plane, Mask]:
@@ -30,12 +32,12 @@ def unblemished(picture: Tensor, marks: Mask | None) -> tuple[Plane, Mask]:
     return in_strips(filled, grey, usable, reach=15), usable
 
 
-def lamps(picture: Tensor, kernel: Kernel) -> Mask | None:
+def lamps(picture: Tensor, kernel: Kernel, noise_level: float) -> Mask | None:
     """Clipped lights whose rims are steeper than any that the kernel makes of a scene between black and white.
 
     How bright they were is unknown, and the prior would answer any guess with rings.
     """
-    slopes = _steepest_slopes(kernel)
+    slopes, margin = _steepest_slopes(kernel), max(_LEAST_RIM, _NOISE_RIM * noise_level)
 
     def lit(part: Tensor, clipped: Mask) -> Mask:
         clipped = np.asarray(clipped.any(axis=0))
@@ -44,10 +46,10 @@ def lamps(picture: Tensor, kernel: Kernel) -> Mask | None:
         steep = np.zeros_like(clipped)
         for plane in part.cpu().numpy():
             down, across = (np.diff(plane, axis=axis, append=plane.take([-1], axis)) for axis in (0, 1))
-            places = np.nonzero(down**2 + across**2 > _LEAST_RIM**2)
+            places = np.nonzero(down**2 + across**2 > margin**2)
             down, across = down[places], across[places]
             directions = np.rint(np.arctan2(down, across) / np.pi * len(slopes)).astype(int) % len(slopes)
-            steep[places] |= np.hypot(down, across) > _STEEP * slopes[directions] + _LEAST_RIM
+            steep[places] |= np.hypot(down, across) > _STEEP * slopes[directions] + margin
         rims = ndimage.maximum_filter(steep, 5)
         found = ndimage.binary_dilation(rims & clipped, iterations=max(kernel.shape), mask=rims | clipped)
         return ndimage.maximum_filter(found, 5)

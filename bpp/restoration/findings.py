@@ -62,7 +62,7 @@ def find_degradation(observation: Observation, settings: Settings) -> tuple[Degr
     noise = _noise(settings, units, max(level, LOWEST_NOISE), blur)
     nonnegative = bool(units.counts) if settings.nonnegative is None else settings.nonnegative
     stars = None if units.stabilised else inquiry.stars(blur, noise, nonnegative)
-    untouched, linear = inquiry.untouched(blur, clipped), inquiry.mixes_light(blur, noise)
+    untouched, linear = inquiry.untouched(blur, clipped, level), inquiry.mixes_light(blur, noise)
     corrections = (*blur.remarks, *filter(None, [observation.mask_remark]))
     degradation = Degradation(
         blur=blur,
@@ -168,11 +168,11 @@ class _Inquiry:
             self.remarks.append(f"its stars or other compact sources ({len(stars)}) {_STARS}")
         return stars or None
 
-    def untouched(self, blur: Blur, clipped: bool) -> Tensor | None:
+    def untouched(self, blur: Blur, clipped: bool, level: float) -> Tensor | None:
         """The parts that no scene under this blur explains."""
         if blur.kernel.size == 1 or not self._deblurs_a_photo:
             return None
-        lit = lamps(self._observation.measured, blur.kernel) if clipped else None
+        lit = lamps(self._observation.measured, blur.kernel, level) if clipped else None
         if not (masks := [mask for mask in (self._marks, lit) if mask is not None]):
             return None
         mask = in_strips(lambda *parts: np.any(parts, axis=0), *masks)

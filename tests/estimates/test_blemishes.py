@@ -72,3 +72,11 @@ def test_a_screenshot_comes_back_as_it_is():
     ImageDraw.Draw(page).multiline_text((4, 4), "File  Edit  View\nOpen recent\nExport as PNG", "navy")
     result = bpp.restore(np.array(page))
     assert np.array_equal(result.image, page) and "screenshot" in result.settings["remarks"][0]
+
+
+def test_strong_noise_around_white_areas_is_not_taken_for_lamps():
+    scene = photo(160, 160).copy()
+    scene[:, np.arange(160) % 32 < 16] = 255
+    blurred, _ = camera(scene, named_kernel("disk:4"), 0.05)
+    result = bpp.restore(blurred, kernel="disk:4", max_sweeps=1)
+    assert not any("burnt out" in remark for remark in result.settings["remarks"])
