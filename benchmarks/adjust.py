@@ -10,7 +10,7 @@ from pathlib import Path
 from bpp.prior.weights import load_weights
 
 SWEEPS = {"deblur": 8, "sr": 10}
-OFFSETS = {
+OFFSETS: dict[str, dict[str, tuple[float, ...]]] = {
     "deblur": {"sigma": (-0.11, 0, -0.09), "rho": (0.18, 0, 0.15)},
     "sr": {"rho": (0.2, 0, 0), "inertia": (0.15, 0, 0)},
 }
