@@ -1,4 +1,4 @@
-"""Adjust a run's learned defaults to photos, which ends the bundled colour model's recipe.
+"""Adjust a run's learned defaults to photos, which ends the recipe of the variant for sharp outlines.
 
 Training learns them on 64² crops, some of them painted. The offsets were chosen on 128² crops of the validation photos.
 """

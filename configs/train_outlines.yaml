@@ -1,8 +1,8 @@
-# Goes on from the result of train_solver.yaml, with painted shapes among the photos.
-# Add --data.train_dir, --data.val_dir and, as for the bundled colour model, --trainer.devices 2.
+# Goes on from the bundled colour model, with painted shapes among the photos.
+# Add --data.train_dir, --data.val_dir and, as for the published variant, --trainer.devices 2.
 version: 1
 model:
-  weights: runs/color/weights.safetensors
+  weights: bundled
   loss: restoration
   sweeps: [7, 10]
   lr: 0.0012
