@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 def curves(panels: Mapping[str, Mapping[str, Sequence[Any]]], path: Path) -> str:
     """PSNR above and F below, against time. A curve is a list of (seconds, PSNR, F)."""
     figure = Figure(figsize=(max(6, 4.5 * len(panels)), 7), layout="constrained")
-    for column, (title, methods) in zip(figure.subplots(2, len(panels), squeeze=False).T, panels.items(), strict=True):
+    grid = figure.subplots(2, len(panels), squeeze=False, sharex=True, sharey="row")
+    for column, (title, methods) in zip(grid.T, panels.items(), strict=True):
         for method, points in methods.items():
             seconds, *values = zip(*points, strict=True)
             for axes, series in zip(column, values, strict=True):
