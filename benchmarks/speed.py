@@ -1,6 +1,7 @@
 """bpp against deepinv's GS-PnP and against whole-picture line-search trials, with the same weights, on the CPU.
 
-The problem is the paper's deblurring. Every time is the best of `--repeats`.
+The problem is the paper's deblurring. Every time is the best of `--repeats`. bfloat16 is timed only on a
+processor where it is the faster type.
 """
 
 import time
@@ -26,6 +27,7 @@ from bpp.prior.weights import Weights, load_weights
 from bpp.problem.kernels import named_kernel
 from bpp.restoration import run
 from bpp.restoration.engine import Observer
+from bpp.restoration.precision import is_faster
 from bpp.restoration.settings import Settings
 
 NOISE, SIGMA, RHO = 0.03, 0.054, 0.075
@@ -152,7 +154,7 @@ class SweepMeter(Observer):
         self.seconds, self.network = run.seconds - self._before[0], METER.seconds - self._before[1]
 
 
-def against_whole_trials(picture: Array, settings: Settings, side: int, repeats: int) -> str:
+def against_whole_trials(picture: Array, settings: Settings, side: int, repeats: int, bf16: bool) -> str:
     large = centre(np.pad(picture, ((0, 0), (0, side), (0, side)), mode="symmetric"), side)
     rows: list[list[Any]] = []
     for name, prior, boundary, precision in (
@@ -161,6 +163,8 @@ def against_whole_trials(picture: Array, settings: Settings, side: int, repeats:
         ("local trials, open border", potential.Potential, "open", "32"),
         ("local trials, `--precision bf16`", potential.Potential, "circular", "bf16"),
     ):
+        if precision == "bf16" and not bf16:
+            continue
         meters = [SweepMeter() for _ in range(1 if prior is WholeTrials else repeats)]
         options: dict[str, Any] = {"simulate": True, "blocks": 16, "boundary": boundary, "final_denoise": False}
         options["precision"] = precision
@@ -182,7 +186,7 @@ def _first_update(picture: Array, settings: Settings, options: dict[str, Any]) -
     restore(picture, None, settings, [Stop()], **options)
 
 
-def one_gradient(weights: Weights, side: int, repeats: int) -> str:
+def one_gradient(weights: Weights, side: int, repeats: int, bf16: bool) -> str:
     x, matrix = torch.rand(3, side, side), torch.rand(8 * side, 8 * side)
     rate = 2 * len(matrix) ** 3 / best_of(repeats + 1, lambda: matrix @ matrix)[0]
     rows = []
@@ -192,7 +196,7 @@ def one_gradient(weights: Weights, side: int, repeats: int) -> str:
         with FlopCounterMode(display=False) as counter, torch.no_grad():
             theirs.student_grad(x[None], SIGMA)
         passes: dict[str, Any] = {"deepinv": lambda theirs=theirs: theirs.potential_grad(x[None].clone(), SIGMA)}
-        for label, dtype in (("bpp", torch.float32), ("bpp, bf16", torch.bfloat16)):
+        for label, dtype in [("bpp", torch.float32), *([("bpp, bf16", torch.bfloat16)] if bf16 else [])]:
             network = FrozenNetwork(chosen, dtype=dtype)
             passes[label] = lambda network=network: potential.Potential(network, SIGMA).at(x, whole(x))
         for label, work in passes.items():
@@ -225,17 +229,19 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser(__doc__)
     options.add_argument("--repeats", type=int, default=2)
     options.add_argument("--quick", action="store_true", help="tiny pictures, to check that it all runs")
-    options.add_argument("--deepinv-only", action="store_true", help="the first table, in float32 alone")
+    options.add_argument("--deepinv-only", action="store_true", help="the first table alone")
     args = options.parse_args(arguments)
     side = 32 if args.quick else 256
     pictures = [centre(picture, side) for picture in load(args.data).values()]
     settings = Settings(weights=args.weights, kernel="gaussian:1.6", noise_level=NOISE, boundary="circular")
+    weights = load_weights(args.weights)
+    bf16 = is_faster(FrozenNetwork(weights, dtype=torch.bfloat16), FrozenNetwork(weights))
     with metered(), patch("benchmarks.common.choose_device", lambda *_: torch.device("cpu")):
-        print(against_deepinv(pictures, settings, args.repeats, not args.deepinv_only), flush=True)
+        print(against_deepinv(pictures, settings, args.repeats, bf16), flush=True)
         if args.deepinv_only:
             return
-        print(against_whole_trials(pictures[0], settings, 4 * side, args.repeats), flush=True)
-        print(one_gradient(load_weights(args.weights), side, args.repeats))
+        print(against_whole_trials(pictures[0], settings, 4 * side, args.repeats, bf16), flush=True)
+        print(one_gradient(weights, side, args.repeats, bf16))
 
 
 if __name__ == "__main__":
