@@ -69,7 +69,7 @@ class Paper:
         return self._done[name]
 
     def run(self, preset: str, picture: Array, method: str, blocks: int, sweeps: int | None = None) -> Record:
-        """With the paper's stopping rule, and by default its limit of 200 block updates."""
+        """In float32, with the paper's stopping rule, and by default its limit of 200 block updates."""
         options = {
             "method": method,
             "blocks": blocks,
@@ -80,7 +80,7 @@ class Paper:
 
         def measure() -> Record:
             config = shipped("configs") / f"paper_{preset}.yaml"
-            settings, trace = parse_options(["--image", "-", "--config", str(config)])[0], Trace()
+            settings, trace = parse_options(["--image", "-", "--config", str(config), "--precision", "32"])[0], Trace()
             result = restore(picture, None, settings, [trace], weights=str(self._file), **options)
             keys = ("psnr", "psnr_iterate", "iterations", "backtracks", "seconds", "sweeps", "status")
             return {
