@@ -62,10 +62,13 @@ class Engine:
             self._quick[network] = quick if precision.is_faster(quick, network) else None
         return self._quick[network]
 
+    def _result_pixels(self, shape: Sequence[int]) -> int:
+        return shape[1] * shape[2] * (1 if self.settings.simulate else self.settings.factor**2)
+
     def state_bytes(self, shape: Sequence[int]) -> int:
         """For a picture of this C×H×W shape."""
         settings = self.settings
-        values = shape[0] * shape[1] * shape[2] * (1 if settings.simulate else settings.factor**2)
+        values = shape[0] * self._result_pixels(shape)
         method = settings.method or (None if settings.noise_model.has_prox else "gd-bb")
         return memory.state_bytes(values, method, settings.simulate)
 
@@ -84,7 +87,7 @@ class Engine:
         network, plain = self.networks(shape[0], device)
         budget = min(request.team.gather(int(settings.max_memory or memory.default_budget(device))))
         home = memory.state_device(device, state, budget)
-        pixels = shape[1] * shape[2] * settings.factor**2
+        pixels = self._result_pixels(shape)
         whole_picture, quick = network.bytes_per_pixel(shape[0]) * pixels, self._quicker(shape[0], pixels, device)
         quick = quick if all(request.team.gather(quick is not None)) else None
         while True:

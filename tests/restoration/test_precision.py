@@ -34,6 +34,13 @@ def test_the_command_takes_bfloat16_only_where_it_is_clearly_faster(cli, tiny_fi
     assert np.array_equal(np.load("auto.npy"), np.load("given.npy"))
 
 
+@pytest.mark.parametrize(("simulate", "expected"), [(False, "bf16"), (True, "32")])
+def test_the_size_that_counts_is_the_results(tiny_file, seconds, monkeypatch, simulate, expected):
+    monkeypatch.setattr(precision, "LEAST_PIXELS", 40 * 40)
+    settings = bpp.Settings(weights=str(tiny_file), precision="auto", task="sr", scale=2, max_sweeps=0)
+    assert bpp.restore(photo(24, 24), settings, simulate=simulate).settings["precision"] == expected
+
+
 @pytest.mark.parametrize("busy_from", range(14))
 def test_a_busy_moment_does_not_decide(tiny, seconds, monkeypatch, busy_from):
     calls = count()
