@@ -140,6 +140,8 @@ def _train() -> int:
     if trainer.is_global_zero:
         if (folder / WEIGHTS).exists():
             print(f"Validation: {saver.first:.2f} dB at the start, {saver.best:.2f} dB at step {saver.best_step}.")
+            if saver.best_step == 0:
+                print("No step did better than the start, so the weights are the starting ones.")
             print(f"Weights:   {folder / WEIGHTS}")
         print(f"Dashboard: tensorboard --logdir {shlex.quote(str(folder))}")
         if interrupt.requested:

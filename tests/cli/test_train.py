@@ -94,9 +94,9 @@ def test_a_new_rate_wins_on_resume_and_a_rerun_keeps_the_earlier_run(train):
 
 
 def test_the_export_is_never_worse_than_the_start(train):
-    assert (
-        train(*SMALL, "--model.lr", 0.5, "--model.warmup_steps", 0, "--trainer.max_steps", 2, "--output", "run")[0] == 0
-    )
+    wild = ("--model.lr", 0.5, "--model.warmup_steps", 0)
+    status, output = train(*SMALL, *wild, "--trainer.max_steps", 2, "--output", "run")
+    assert status == 0 and "the weights are the starting ones" in output.out
     exported = load_weights("run/weights.safetensors")
     assert same(exported.state, load_weights("bundled").state)
     assert not same(exported.state, load_weights("run/last.ckpt").state)
