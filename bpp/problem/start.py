@@ -22,7 +22,9 @@ _VARIATION_STEPS = 200
 _LEAST_GAIN = 1e-4
 """The fit ends when a step gains less than this share of the noise energy."""
 _HASTY_GAIN, _ROUGHNESS = 1e-3, 6.0
-"""The same for a hasty fit, and what its preconditioner puts in place of the squared differences."""
+"""The same for a hasty fit, and what the preconditioner puts in place of the squared differences."""
+_FAINT = 0.002
+"""Under this noise level, plain steps stall before they have filled the margin of a long shake."""
 _EDGE = 0.02
 """Differences between neighbours are smoothed below this, and count as edges above it."""
 
@@ -90,9 +92,10 @@ def total_variation_fit(
 
     Where data are missing or clipped the prox rings, and a learned prior keeps strong rings as if they were
     detail. Total variation does not ring. This is nonlinear conjugate gradients, each step to the minimum
-    of a quadratic that lies above the function. A `hasty` fit is preconditioned, and ends sooner.
+    of a quadratic that lies above the function. A `hasty` fit ends sooner. It is preconditioned, as is a faint one.
     """
     smoothing, least = (noise_level / _EDGE) ** 2, _HASTY_GAIN if hasty else _LEAST_GAIN
+    preconditioned = hasty or noise_level < _FAINT
 
     def fit(local: LocalSquares, part: Tensor) -> Tensor:
         part, image = part.clone(), None
@@ -102,7 +105,7 @@ def total_variation_fit(
             weight = smoothing * _steepness(down, right).rsqrt()
             gradient = local.gradient() if image is None else local.gradient_after(image)
             gradient = gradient + _differences_adjoint(weight * down, weight * right)
-            scaled = local.window.solve(gradient, _ROUGHNESS * smoothing) if hasty else gradient
+            scaled = local.window.solve(gradient, _ROUGHNESS * smoothing) if preconditioned else gradient
             direction = directions.next(gradient, scaled)
             moved, (down, right) = local.window.apply(direction), _differences(direction)
             bend = dot(moved, moved) + dot(weight, down.square() + right.square())

@@ -1,6 +1,6 @@
 import pytest
 import torch
-from scipy import signal
+from scipy import optimize, signal
 
 from bpp._tensors import tiles
 from bpp.problem import start
@@ -38,3 +38,23 @@ def test_a_hasty_fit_comes_nearly_as_close_to_the_minimum_in_half_of_the_steps(m
     hasty, quick = value(problem.start(1, hasty=True)), len(steps)
     patient = value(problem.start(1))
     assert hasty - patient < 0.01 * (first - patient) and quick < (len(steps) - quick) / 2
+
+
+def test_a_faint_fit_under_a_long_shake_ends_within_twice_the_noise_of_the_minimum():
+    clean, level, share = photo(48, 48, "camera", 120, 230) / 255, 0.003, 0.3
+    operator, noise = Operator(named_kernel("motion:21,30"), clean.shape), Gaussian(level)
+    measured = degrade(torch.from_numpy(clean[None]), operator, noise, 0)
+    fit = Problem(operator, measured, noise).start(1, share)
+
+    def value_and_gradient(flat):
+        x = torch.tensor(flat.reshape(fit.shape), requires_grad=True)
+        steps = x.diff(dim=1, append=x[:, -1:]) ** 2 + x.diff(dim=2, append=x[:, :, -1:]) ** 2
+        variation = share**2 * (1 + steps / 0.02**2).sqrt().sum()
+        variation.backward()
+        misfit = (signal.convolve(flat.reshape(fit.shape[1:]), operator.kernel, "valid") - measured[0].numpy()) / level
+        gradient = signal.correlate(misfit / level, operator.kernel) + x.grad[0].numpy()
+        return (misfit**2).sum() / 2 + variation.item(), gradient.ravel()
+
+    found = optimize.minimize(value_and_gradient, fit.numpy().ravel(), jac=True, method="L-BFGS-B", tol=1e-12)
+    error = (fit - torch.from_numpy(found.x).view_as(fit))[:, *operator.frame]
+    assert found.success and error.square().mean().sqrt() < 2 * level
