@@ -85,6 +85,7 @@ class Bench:
         shakes = [kernel for kernel in self.kernels if not kernel.startswith(("gaussian", "disk"))]
         cases = [("gaussian:1.2", 0.008), ("gaussian:2", 0.03), ("gaussian:1.6", 0.003), ("disk:3", 0.003)]
         cases += [("disk:4", 0.05), *zip(cycle(shakes), (0.003, 0.02, 0.05))]
+        cases += [(kernel, 0.003) for kernel in shakes[1:][-1:]]  # A long shake's margin is hardest at faint noise.
         rows = []
         for kernel, level in cases:
             given: dict[str, Any] = {"kernel": kernel, "noise_level": level, "blocks": 4}
