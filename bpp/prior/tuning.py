@@ -13,6 +13,9 @@ LOWEST_NOISE = 0.002
 _LARGE = 1_000_000
 """From so many pixels, the last tenth of a dB is not worth the minutes that it takes."""
 
+_MARGIN_LEVEL, _WIDE_KERNEL = 0.0016, 27
+"""The least noise level for the start's fit under a kernel so wide, or its barely seen margin rings."""
+
 
 @dataclass(frozen=True)
 class Difficulty:
@@ -26,6 +29,7 @@ class Difficulty:
     photons: bool = False
     """Whether the data term is Poisson's."""
     pixels: int = 0
+    kernel_side: int = 0
 
     @property
     def features(self) -> tuple[float, float, float]:
@@ -65,6 +69,9 @@ def defaults_for(tuning: str, difficulty: Difficulty, learned: Mapping[str, Lear
     large = difficulty.pixels >= _LARGE and difficulty.task == "deblur" and not difficulty.photons
     # Large photos have more faint texture than the reduced ones that were trained on, and a lower σ keeps it.
     lower = 1 - 0.2 * _hardness(difficulty) if large else 1
+    if difficulty.task == "deblur" and not large:
+        least = _MARGIN_LEVEL * min(1, difficulty.kernel_side / _WIDE_KERNEL)
+        variation = max(variation, least / max(difficulty.noise_level, LOWEST_NOISE))
     return replace(
         rules,
         sigma=lower * sigma * rules.sigma,

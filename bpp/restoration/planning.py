@@ -47,7 +47,8 @@ def _is_finished(problem: Problem, settings: Settings, noise_level: float) -> bo
 def _schedule(problem: Problem, settings: Settings, network: FrozenNetwork, finished: bool, pixels: int) -> Schedule:
     noise = problem.noise
     lost, photons = problem.operator.lost_share(), isinstance(noise, Poisson)
-    difficulty = Difficulty(settings.task, noise.has_prox, noise.level, lost, photons, pixels)
+    side = max(problem.operator.kernel.shape)
+    difficulty = Difficulty(settings.task, noise.has_prox, noise.level, lost, photons, pixels, side)
     defaults = defaults_for(network.tuning, difficulty, network.learned)
     method = settings.method or defaults.method
     sigma = settings.sigma or min(defaults.sigma, network.sigma_range[1])

@@ -73,6 +73,17 @@ def test_a_large_picture_has_a_lower_sigma_under_a_blur_and_only_its_haste_depen
     assert plan(replace(learned, learned={})).schedule == unlearned
 
 
+def test_the_start_stays_smooth_under_a_wide_kernel_and_faint_noise(learned, monkeypatch):
+    def level(side, weights=learned, **options):
+        return 0.003 * plan(weights, kernel=np.eye(side), noise_level=0.003, **options).schedule.variation_start
+
+    monkeypatch.setattr("bpp.prior.tuning._WIDE_KERNEL", 21)
+    assert [level(side) for side in (7, 15, 21, 23)] == pytest.approx([0.25 * 0.003, 0.0016 * 15 / 21, 0.0016, 0.0016])
+    assert level(21, replace(learned, learned={})) == 0.003
+    monkeypatch.setattr("bpp.prior.tuning._LARGE", 0)
+    assert level(21) == pytest.approx(0.25 * 0.003)
+
+
 def test_what_the_user_gives_wins_over_what_was_learned(learned):
     chosen = plan(learned, sigma=0.1, rho=0.2, strength=2, steplength=3, max_sweeps=1).schedule
     assert (chosen.sigma, chosen.rho, chosen.steplength, chosen.max_sweeps) == (0.1, 0.4, 3, 1)
