@@ -1,5 +1,6 @@
 """The processes that restore one picture together."""
 
+import gc
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
@@ -35,6 +36,10 @@ class Team:
     def of_all(cls) -> "Team":
         """Those of `torch.distributed`. They talk through the hosts' memory, which works for every kind of device."""
         return cls(dist.new_group(backend="gloo", timeout=PATIENCE))
+
+    def leave(self) -> None:
+        """After the last exchange, so that `hang_up` can end the team's threads."""
+        self._group = None
 
     @property
     def leads(self) -> bool:
@@ -97,6 +102,16 @@ class Team:
         self.gather(None)
         with _in_contact():
             yield
+
+
+def hang_up() -> None:
+    """End the threads of `torch.distributed`, after a command's last exchange.
+
+    One that is still freeing a message when Python ends aborts the process. They last while anything holds their group.
+    """
+    if dist.is_available() and dist.is_initialized():
+        gc.collect()
+        dist.destroy_process_group()
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Small inputs, and references that do not use the code under test."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -78,6 +79,16 @@ def script(name, *arguments, cwd, **options):
         text=True,
         **options,
     )
+
+
+def listing_threads():
+    """An environment for `script`, which `gloo_threads_at_exit` needs."""
+    return {**os.environ, "PYTHONPATH": os.pathsep.join(map(str, (ROOT, ROOT / "tests/cli/at_exit")))}
+
+
+def gloo_threads_at_exit():
+    """Of two processes, on Linux. Such a thread can abort a process whose work is done."""
+    return [name for rank in (0, 1) for name in Path(f"threads{rank}").read_text().split() if "gloo" in name]
 
 
 def finish(process):

@@ -60,6 +60,9 @@ class FileRestorationModule(RestorationModule):
         self._team = Team.of_all() if self._shared else Team()
         self._interrupt.listen()  # after Lightning has set its own handler for SIGTERM
 
+    def on_predict_end(self) -> None:
+        self._team.leave()
+
     def predict_step(
         self, batch: list[Job | None], batch_idx: int = 0, dataloader_idx: int = 0
     ) -> report.Outcome | bool:

@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader
 
 from bpp._errors import InputError, first_line
 from bpp._interrupt import Interrupt
-from bpp._team import PATIENCE
+from bpp._team import PATIENCE, hang_up
 from bpp.batch.console import Console
 from bpp.batch.dashboard import Dashboard
 from bpp.batch.jobs import Batch, FileOptions, Job
@@ -43,6 +43,7 @@ def predict(settings: Settings, options: FileOptions, batch: Batch, command: lis
         loader: DataLoader[Any] = DataLoader(jobs + spare, collate_fn=list)  # type: ignore[arg-type]
         own: list[Any] = trainer.predict(module, loader) or []
         outcomes = list(filter(None, own)) if shared else _gather(trainer, own, jobs)
+        hang_up()
 
     failures = [outcome for outcome in outcomes if outcome.error]
     status = 128 + interrupt.signal if interrupt.requested and failures else int(bool(failures))

@@ -16,6 +16,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from bpp._errors import InputError, first_line, require
 from bpp._files import find_config, new_folder, require_writable
 from bpp._interrupt import Interrupt
+from bpp._team import hang_up
 from bpp.cli.common import quieten_libraries, run
 from bpp.cli.config import CONFIG_VERSION, read_config, require_config_version
 from bpp.cli.launchers import ignore_idle_allocation
@@ -137,6 +138,7 @@ def _train() -> int:
         trainer.fit(
             cli.model, cli.datamodule, ckpt_path=folder / CHECKPOINT if config.resume else None, weights_only=True
         )
+        hang_up()
     if trainer.is_global_zero:
         if (folder / WEIGHTS).exists():
             print(f"Validation: {saver.first:.2f} dB at the start, {saver.best:.2f} dB at step {saver.best_step}.")

@@ -10,7 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import bpp
 from bpp.batch.console import Console
 from bpp.problem.kernels import named_kernel
-from tests.helpers import camera, finish, photo, psnr, save, script
+from tests.helpers import camera, finish, gloo_threads_at_exit, listing_threads, photo, psnr, save, script
 
 
 def tree(folder):
@@ -135,8 +135,9 @@ def test_two_processes_restore_each_picture_once_and_print_no_banners(tmp_path, 
     for name in names:
         save(Path(f"in/{name}.png"), photo(9, 9))
     arguments = ("--image", "in", "--devices", 2, "--accelerator", "cpu", "--report", "r.json")
-    status, output, errors = finish(script("restore.py", *arguments, cwd=tmp_path))
+    status, output, errors = finish(script("restore.py", *arguments, cwd=tmp_path, env=listing_threads()))
     assert (status, errors) == (0, "")
+    assert gloo_threads_at_exit() == []
     assert sorted(line[3] for line in output.splitlines() if "->" in line) == list(names)
     assert [entry["input"] for entry in json.loads(Path("r.json").read_text())["images"]] == [
         f"in/{name}.png" for name in names

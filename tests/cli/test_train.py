@@ -10,7 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from bpp.cli.train import main
 from bpp.prior.weights import load_weights
-from tests.helpers import ROOT, finish, photo, save, script
+from tests.helpers import ROOT, finish, gloo_threads_at_exit, listing_threads, photo, save, script
 
 WIDE = ("--data.train_dir", "in", "--data.crop_size", 16, "--data.val_size", 32)
 SMALL = (*WIDE, "--model.kernels", "box:3")  # one problem to validate on, and not five
@@ -171,11 +171,10 @@ def test_unusable_options(train, arguments, cause):
 def test_two_processes_draw_other_crops_and_end_with_equal_weights(train, tmp_path, loss):
     arguments = (*loss, "--trainer.devices", 2, "--trainer.accelerator", "cpu", "--trainer.max_steps", 3)
     callback = ("--trainer.callbacks+", "tests.cli.test_train.SaveOwnWeights")
-    process = script(
-        "train.py", *SMALL, *SCRATCH, *arguments, *callback, cwd=tmp_path, env={**os.environ, "PYTHONPATH": str(ROOT)}
-    )
+    process = script("train.py", *SMALL, *SCRATCH, *arguments, *callback, cwd=tmp_path, env=listing_threads())
     status, _, errors = finish(process)
     assert status == 0, errors
+    assert gloo_threads_at_exit() == []
     (first, first_batch), (second, second_batch) = (torch.load(f"rank{rank}.pt") for rank in (0, 1))
     assert same(first, second)
     assert not any(map(torch.equal, first_batch, second_batch))
