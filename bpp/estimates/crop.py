@@ -1,7 +1,7 @@
 """The parts of a picture that its blur is estimated on, so that the time does not grow with the picture."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -38,10 +38,13 @@ class Survey:
 
     grey: Plane
     usable: Mask
+    _richest: dict[int, Crop] = field(default_factory=dict, init=False, repr=False)
 
     def richest(self, side: int) -> Crop:
         """The square with most edges in all four directions: an edge says nothing of the blur along it."""
-        return self._best(self._edges, side)
+        if side not in self._richest:
+            self._richest[side] = self._best(self._edges, side)
+        return self._richest[side]
 
     def sharpest(self, side: int) -> Crop:
         return self._best(self._details, side)
@@ -88,7 +91,11 @@ def periodic(plane: Plane, margin: int) -> Plane:
 
 def gradients(plane: Plane) -> Plane:
     """The differences down and across, round a circular border."""
-    return np.stack([np.roll(plane, -1, 0) - plane, np.roll(plane, -1, 1) - plane])
+    both = np.empty((2, *plane.shape), plane.dtype)
+    both[0, :-1], both[0, -1] = plane[1:], plane[0]
+    both[1, :, :-1], both[1, :, -1] = plane[:, 1:], plane[:, 0]
+    both -= plane
+    return both
 
 
 def roughness(shape: tuple[int, ...]) -> Plane:

@@ -84,8 +84,15 @@ def _main_edges(grey: Plane, kernel: Kernel, penalty: float) -> Plane:
     while coupling < 30:
         edges = gradients(scene)
         edges *= edges[0] ** 2 + edges[1] ** 2 > penalty / coupling
-        pull = np.roll(edges[0], 1, 0) + np.roll(edges[1], 1, 1) - edges[0] - edges[1]
-        scene = fft.irfft2((fitted + coupling * fft.rfft2(pull)) * (1 / (passed + coupling * rough)), scene.shape)
+        pull = np.roll(edges[0], 1, 0)
+        pull += np.roll(edges[1], 1, 1)
+        pull -= edges[0]
+        pull -= edges[1]
+        spectrum = fft.rfft2(pull)
+        spectrum *= coupling
+        spectrum += fitted
+        spectrum *= 1 / (passed + coupling * rough)
+        scene = fft.irfft2(spectrum, scene.shape)
         coupling *= 2.5
     return scene
 
