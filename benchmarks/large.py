@@ -41,13 +41,15 @@ def main() -> None:
         top, left = ((side - 512) // 2 for side in scene.shape[1:])
         with tempfile.TemporaryDirectory() as folder:
             Image.fromarray(picture.pixels).save(Path(folder, "in.png"))
-            part, _, cropped = command(folder, args.weights, "--crop", f"{left},{top},512,512")
+            crop = "--crop", f"{left},{top},512,512"
+            part, _, cropped = command(folder, args.weights, *crop, "--save-kernel", "kernel.npy")
+            *_, again = command(folder, args.weights, *crop, "--kernel", "kernel.npy")
             full, working, seconds = command(folder, args.weights)
         agreement = psnr(part, full[top : top + 512, left : left + 512])
         rows.append([name, blur.name, estimating, estimating / (working - estimating), seconds, cropped])
-        rows[-1] += [f"{cropped / seconds:.3f}", agreement]
+        rows[-1] += [f"{cropped / seconds:.3f}", again, agreement]
     header = ["photo", "found", "estimating, s", "over restoring", "whole command, s", "with `--crop`, s", "ratio"]
-    print(table([*header, "crop against whole, dB"], rows))
+    print(table([*header, "again with the saved kernel, s", "crop against whole, dB"], rows))
 
 
 if __name__ == "__main__":
