@@ -19,9 +19,9 @@ from tests.helpers import ROOT, photo, random
 PICTURE = random(3, 24, 24).float().sigmoid()
 
 
-def plan(weights, **options):
+def plan(weights, picture=PICTURE, **options):
     settings = bpp.Settings(**{"kernel": "gaussian:1.6", "noise_level": 0.03, **options})
-    return make_plan(observe(Request(PICTURE), settings, torch.device("cpu")), settings, FrozenNetwork(weights), 10**9)
+    return make_plan(observe(Request(picture), settings, torch.device("cpu")), settings, FrozenNetwork(weights), 10**9)
 
 
 @pytest.fixture
@@ -74,14 +74,14 @@ def test_a_large_picture_has_a_lower_sigma_under_a_blur_and_only_its_haste_depen
 
 
 def test_the_start_stays_smooth_under_a_wide_kernel_and_faint_noise(learned, monkeypatch):
-    def level(side, weights=learned, **options):
-        return 0.003 * plan(weights, kernel=np.eye(side), noise_level=0.003, **options).schedule.variation_start
+    def level(side, weights=learned):
+        picture = random(3, 40, 40).float().sigmoid()
+        return 0.003 * plan(weights, picture, kernel=np.eye(side), noise_level=0.003).schedule.variation_start
 
-    monkeypatch.setattr("bpp.prior.tuning._WIDE_KERNEL", 21)
-    assert [level(side) for side in (7, 15, 21, 23)] == pytest.approx([0.25 * 0.003, 0.0016 * 15 / 21, 0.0016, 0.0016])
-    assert level(21, replace(learned, learned={})) == 0.003
+    assert [level(side) for side in (7, 15, 27, 31)] == pytest.approx([0.25 * 0.003, 0.0016 * 15 / 27, 0.0016, 0.0016])
+    assert level(27, replace(learned, learned={})) == 0.003
     monkeypatch.setattr("bpp.prior.tuning._LARGE", 0)
-    assert level(21) == pytest.approx(0.25 * 0.003)
+    assert level(27) == pytest.approx(0.25 * 0.003)
 
 
 def test_what_the_user_gives_wins_over_what_was_learned(learned):
