@@ -1,10 +1,44 @@
 """What differs between kinds of device."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
+import torch.nn.functional as F
+from numpy.typing import NDArray
+from torch import Tensor
+
+from bpp._errors import first_line
+
+_OUT_OF_MEMORY = re.compile(r"out of memory|ALLOC(ATION)?_FAILED|(CUFFT|CUDNN_STATUS|CUSOLVER_STATUS)_INTERNAL_ERROR")
+
+
+def why_cuda_fails(index: int | None = None) -> str | None:
+    """The reason why this GPU cannot compute, or None if it can.
+
+    A GPU is listed even when its driver is too old for PyTorch's build, or the build has no code for it.
+    """
+    try:
+        torch.ones(1, device=torch.device("cuda", index)).add(1).item()
+    except (RuntimeError, AssertionError) as error:
+        return first_line(error)
+    return None
+
+
+def load_libraries(device: torch.device) -> None:
+    """Make a GPU load its libraries now. They load on first use, and take much of the host's memory."""
+    if device.type != "cpu":
+        x = torch.ones(1, 8, 8, 8, device=device)
+        torch.fft.rfft2(F.conv2d(x, x[..., :3, :3]) @ x[..., :6, :])
+        wait_for(device)
+
+
+def upload(array: NDArray[Any], device: torch.device) -> Tensor:
+    """Copy a small array to the device, without waiting for the work that is queued there."""
+    tensor = torch.from_numpy(array)
+    return (tensor.pin_memory() if device.type == "cuda" else tensor).to(device, non_blocking=True)
 
 
 def wait_for(device: torch.device) -> None:
@@ -14,11 +48,13 @@ def wait_for(device: torch.device) -> None:
 
 
 def is_out_of_memory(error: RuntimeError) -> bool:
-    """MPS raises a plain `RuntimeError`."""
-    return isinstance(error, torch.OutOfMemoryError) or "out of memory" in str(error)
+    """MPS raises a plain `RuntimeError`, and so do NVIDIA's libraries, which may call it an internal error."""
+    return isinstance(error, torch.OutOfMemoryError) or bool(_OUT_OF_MEMORY.search(str(error)))
 
 
 def release_memory(device: torch.device) -> None:
+    if device.type == "cuda":
+        torch.backends.cuda.cufft_plan_cache[device].clear()
     if empty_cache := getattr(torch.get_device_module(device), "empty_cache", None):
         empty_cache()
 

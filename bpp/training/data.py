@@ -21,6 +21,7 @@ from bpp.images.picture import Picture
 from bpp.images.read import read_picture, read_shape
 from bpp.images.sources import SAMPLE, files_in, locate
 from bpp.prior.architecture import GRID
+from bpp.training.device_crops import DeviceCrops
 from bpp.training.shapes import painted
 
 _log = logging.getLogger(__name__)
@@ -48,6 +49,8 @@ class CropDataModule(LightningDataModule):
         seed: Chooses the crops and the noise.
         painted_crops: So many crops of each step have random shapes painted on them, which teach sharp outlines.
         soft_share: On this share of the steps the crops are softened, as much of a large photo is by its lens.
+        on_device: Hold the whole folder on the device, and cut the crops there. Large batches on a GPU need this.
+        drawn_share: With `on_device`, this share of the crops are scenes of drawn shapes, which never repeat.
     """
 
     def __init__(
@@ -64,6 +67,8 @@ class CropDataModule(LightningDataModule):
         seed: int = 0,
         painted_crops: int = 0,
         soft_share: float = 0.0,
+        on_device: bool = False,
+        drawn_share: float = 0.0,
     ) -> None:
         super().__init__()
         require(crop_size >= GRID and crop_size % GRID == 0, f"crop_size must be a multiple of {GRID}, not {crop_size}")
@@ -72,6 +77,13 @@ class CropDataModule(LightningDataModule):
         require(min(num_workers, seed) >= 0, "num_workers and seed must not be negative")
         require(0 <= painted_crops <= batch_size, f"painted_crops must be from 0 to batch_size, not {painted_crops}")
         require(0 <= soft_share <= 1, f"soft_share must be from 0 to 1, not {soft_share}")
+        require(0 <= drawn_share <= 1, f"drawn_share must be from 0 to 1, not {drawn_share}")
+        require(on_device or not drawn_share, "drawn_share needs on_device; without that, use painted_crops")
+        require(
+            not (on_device and (painted_crops or soft_share or num_workers)),
+            "painted_crops, soft_share and num_workers are for crops that the host cuts; leave them or on_device out",
+        )
+        self._on_device, self._drawn_share = on_device, drawn_share
         self._crop_size, self._batch_size, self._augment, self._seed = crop_size, batch_size, augment, seed
         self._val_size, self._num_workers = val_size, num_workers
         self._painted_crops, self._soft_share = painted_crops, soft_share
@@ -87,6 +99,11 @@ class CropDataModule(LightningDataModule):
             train = {path: size for path, size in train.items() if path not in val}
         self._train, self._val = list(train), val[:: math.ceil(len(val) / val_count)]
         self._pool = max(1, int(cache_megapixels * 1e6 * len(train) / sum(train.values())))
+        megapixels = math.ceil(sum(train.values()) / 1e6)
+        require(
+            not on_device or megapixels <= math.ceil(cache_megapixels),
+            f"on_device holds all {megapixels} megapixels of the folder at once; raise cache_megapixels to that",
+        )
 
     def setup(self, stage: str) -> None:
         trainer: Any = self.trainer
@@ -94,16 +111,18 @@ class CropDataModule(LightningDataModule):
 
     def train_dataloader(self) -> DataLoader[Any]:
         trainer: Any = self.trainer
-        crops = Crops(
-            self._train,
-            shape=(self._batch_size, trainer.lightning_module.channels, self._crop_size),
-            augment=self._augment,
-            pool=self._pool,
-            stream=(self._seed, trainer.global_rank),
-            start=trainer.global_step * trainer.accumulate_grad_batches,
-            painted_crops=self._painted_crops,
-            soft_share=self._soft_share,
-        )
+        shape = self._batch_size, trainer.lightning_module.channels, self._crop_size
+        stream, start = (self._seed, trainer.global_rank), trainer.global_step * trainer.accumulate_grad_batches
+        crops: Crops | DeviceCrops
+        if self._on_device:
+            readable = filter(None, map(_read_or_warn, self._train))
+            pictures = (_with_channels(torch.from_numpy(one.floats(one.data_range())), 3) for one in readable)
+            device = trainer.strategy.root_device
+            crops = DeviceCrops(pictures, shape, self._augment, self._drawn_share, stream, start, device)
+        else:
+            crops = Crops(
+                self._train, shape, self._augment, self._pool, stream, start, self._painted_crops, self._soft_share
+            )
         return DataLoader(crops, batch_size=None, num_workers=self._num_workers, generator=torch.Generator())
 
     def val_dataloader(self) -> list[list[Tensor]]:

@@ -1,6 +1,8 @@
 """The LightningModule that trains a GS-DRUNet."""
 
 import copy
+import math
+import time
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,9 +12,10 @@ from lightning import LightningModule
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
-from bpp._errors import InputError, require
+from bpp._errors import require
 from bpp.prior.architecture import Architecture
 from bpp.prior.weights import CHECKPOINT_KEY, Weights, load_weights
+from bpp.restoration.memory import peak_bytes
 from bpp.training.defaults import TrainableDefaults
 from bpp.training.denoiser import denoise
 from bpp.training.initial import near_identity, to_gray
@@ -20,6 +23,9 @@ from bpp.training.losses import Batch, denoising_loss, restoration_loss
 from bpp.training.optimiser import MuonAdam
 from bpp.training.problems import Family
 from bpp.training.validation import Validation, validate
+
+SECONDS_KEY = "bpp_seconds"
+"""The entry of a checkpoint that holds the time that its steps have taken."""
 
 _MOST_SKIPPED_STEPS = 20
 _WIDE_SCALES = [1] * 11 + [2, 2, 2, 3, 4]
@@ -50,6 +56,9 @@ class GSDenoiserModule(LightningModule):
         scales: Their scales, where 1 is deblurring. Repeat one to draw it more often.
         wrong_kernel: The share of problems whose true kernel differs slightly from the solver's.
         sweeps: For deblurring and for super-resolution. `restoration` trains for these, and makes them the defaults.
+        minutes: End the run once its steps have taken this long, over all resumed commands. The rate falls linearly
+            to a fiftieth by then. Validating and compiling do not count.
+        half_weights: Export the inner layers in float16, which halves the file.
     """
 
     def __init__(
@@ -71,6 +80,8 @@ class GSDenoiserModule(LightningModule):
         scales: int | list[int] | None = None,
         wrong_kernel: float = 0.15,
         sweeps: tuple[int, int] = (8, 10),
+        minutes: float | None = None,
+        half_weights: bool = False,
     ) -> None:
         super().__init__()
         require(0 < lr < float("inf"), f"lr must be positive, not {lr}")
@@ -80,6 +91,7 @@ class GSDenoiserModule(LightningModule):
         require(min(weight_decay, warmup_steps) >= 0, "weight_decay and warmup_steps must not be negative")
         require(loss in ("denoising", "restoration"), f"loss must be denoising or restoration, not {loss!r}")
         require(min(sweeps) >= 1 and max(sweeps) <= 100, f"sweeps must be from 1 to 100, not {list(sweeps)}")
+        require(minutes is None or 0 < minutes < math.inf, f"minutes must be positive, not {minutes}")
         self.save_hyperparameters(logger=False)
         kernels = [kernels] if isinstance(kernels, str) else kernels or []
         scales = [scales] if isinstance(scales, int) else scales or ([1] if kernels else _WIDE_SCALES)
@@ -100,7 +112,11 @@ class GSDenoiserModule(LightningModule):
         self.defaults = TrainableDefaults(self._description, sweeps) if loss == "restoration" else None
         self.average_defaults = self.defaults and copy.deepcopy(self.defaults).requires_grad_(False)
         self._denoise = torch.compile(denoise) if compile else denoise
-        self._skipped = 0
+        self._skipped = torch.zeros(())
+        """The steps in a row whose gradient was not finite. It stays on the device between log lines."""
+        self._seconds = 0.0
+        self._last_step_ended: float | None = None
+        self._validated_since_step = False
 
     def averaged_weights(self) -> Weights:
         learned = dict(self._description.learned)
@@ -108,6 +124,8 @@ class GSDenoiserModule(LightningModule):
             trained = {"deblur" if scale == 1 else "sr" for scale in self._family.scales}
             learned |= {task: entry for task, entry in self.average_defaults.learned().items() if task in trained}
         state, recipe = self.average.state_dict(), {"step": self.global_step}
+        if self.hparams["half_weights"]:  # the first and last layers carry the picture itself, and stay exact
+            state = {key: one if "m_head" in key or "m_tail" in key else one.half() for key, one in state.items()}
         return replace(self._description, state=state, recipe=recipe, learned=learned)
 
     def require_crops_fit(self, crop_size: int) -> None:
@@ -135,11 +153,35 @@ class GSDenoiserModule(LightningModule):
             else:
                 loss = denoising_loss(denoiser, batch, sigma_max)
         self.log("train/loss", loss)
-        self.log("train/learning_rate", self._rate())
+        # As tensors of the host, since Lightning would copy a number to the device and wait for that.
+        self.log("train/learning_rate", torch.tensor(self._rate()))
+        self.log("train/minutes", torch.tensor(self._seconds / 60))
+        if self._step_is_logged(self.global_step + 1):
+            self.log("train/peak_memory_MB", torch.tensor(peak_bytes(self.device) / 1e6))
         return loss
 
+    def on_train_batch_end(self, *args: Any) -> None:
+        now = time.monotonic()
+        if self._last_step_ended is not None:  # a command's first step compiles, so it is not timed
+            self._seconds += now - self._last_step_ended
+        self._last_step_ended = now
+        if self.hparams["minutes"]:
+            self._seconds = self.trainer.strategy.broadcast(self._seconds)  # all processes must take the same rate
+            self.trainer.should_stop |= self._seconds >= 60 * self.hparams["minutes"]
+        if self._step_is_logged(self.global_step):
+            self._require_finite_steps()
+
+    def on_train_batch_start(self, *args: Any) -> None:
+        if self._validated_since_step and self._last_step_ended is not None:
+            self._last_step_ended = time.monotonic()
+        self._validated_since_step = False
+
+    def on_train_end(self) -> None:
+        self._last_step_ended = None
+        self._require_finite_steps()
+
     def validation_step(self, crops: list[Tensor], batch_idx: int) -> None:
-        self._crops = crops
+        self._crops, self._validated_since_step = crops, True
         self.validation = self.validated(self.averaged_weights())
         self.log_dict(self.validation.scalars, batch_size=1)
         self._log_by_hand()
@@ -167,7 +209,7 @@ class GSDenoiserModule(LightningModule):
         free: list[Tensor] = [self.defaults.table] if self.defaults else []
         return MuonAdam(inner, outer, self.hparams["lr"], dtype=dtype, free=free)
 
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+    def on_before_optimizer_step(self, optimizer: Any) -> None:
         # Set at each step, and not by a scheduler, so that new options win over a resumed checkpoint.
         for group in optimizer.param_groups:
             group.update(lr=self._rate(), weight_decay=self.hparams["weight_decay"])
@@ -175,11 +217,11 @@ class GSDenoiserModule(LightningModule):
         norm = torch.nn.utils.clip_grad_norm_(self.network.parameters(), 0.1)
         if self.defaults:
             norm = norm + torch.nn.utils.clip_grad_norm_(self.defaults.parameters(), 0.01)
-        self._skipped = 0 if norm.isfinite() else self._skipped + 1
-        if self._skipped:
-            optimizer.zero_grad()
-        if self._skipped >= _MOST_SKIPPED_STEPS:
-            raise InputError(f"the loss was not finite for {self._skipped} steps in a row; lower --model.lr")
+        finite = norm.isfinite()
+        for weight in self.parameters():
+            if weight.grad is not None:
+                weight.grad.nan_to_num_(0, 0, 0)
+        optimizer.allowed, self._skipped = finite, (self._skipped + 1) * ~finite
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         # A short run averages over about its last tenth.
@@ -196,14 +238,27 @@ class GSDenoiserModule(LightningModule):
         finite = all(weight.isfinite().all() for weight in self.parameters())
         require(finite, "the weights are no longer finite, so they were not saved; lower --model.lr")
         checkpoint[CHECKPOINT_KEY] = self.averaged_weights().metadata()
+        checkpoint[SECONDS_KEY] = self._seconds
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         saved = checkpoint["state_dict"].get("defaults.table")
         same = saved is None if self.defaults is None else getattr(saved, "shape", None) == self.defaults.table.shape
         require(same, "a run keeps its loss and its sweeps; to change them, start a new one with --model.weights")
+        self._seconds = checkpoint.get(SECONDS_KEY, 0.0)
+
+    def _step_is_logged(self, step: int) -> bool:
+        trainer: Any = self.trainer
+        return step % max(1, trainer.log_every_n_steps) == 0
+
+    def _require_finite_steps(self) -> None:
+        require(
+            self._skipped.item() < _MOST_SKIPPED_STEPS,
+            f"the loss was not finite for {_MOST_SKIPPED_STEPS} steps in a row; lower --model.lr",
+        )
 
     def _rate(self) -> float:
-        """It depends on the step alone, never on `max_steps`, so a run can be extended exactly."""
-        warmup, decay = self.hparams["warmup_steps"], self.hparams["decay_steps"]
+        """It never depends on `max_steps`, so a run can be extended. With both ends given, it follows the nearer."""
+        warmup, steps, minutes = (self.hparams[name] for name in ("warmup_steps", "decay_steps", "minutes"))
+        spent = max(self.global_step / (steps or math.inf), self._seconds / 60 / (minutes or math.inf))
         rising = min(1.0, (self.global_step + 1) / max(warmup, 1))
-        return self.hparams["lr"] * rising * (max(0.02, 1 - self.global_step / decay) if decay else 1.0)
+        return self.hparams["lr"] * rising * max(0.02, 1 - spent)

@@ -31,6 +31,8 @@ class MuonAdam(torch.optim.Optimizer):
         groups += [{"params": free, "muon": False, "free": True}] if free else []
         super().__init__(groups, {"lr": lr, "weight_decay": weight_decay})
         self._dtype = dtype
+        self.allowed: Tensor | float = 1.0
+        """The next step is multiplied by this. A 0 on the device skips the step without the host having to read it."""
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = closure() if closure else None
@@ -40,25 +42,28 @@ class MuonAdam(torch.optim.Optimizer):
                     if weight.grad is None:
                         continue
                     if group["muon"]:
-                        weight.mul_(1 - group["lr"] * group["weight_decay"])
-                        direction = self._muon(weight, weight.grad)
+                        direction = torch.add(self._muon(weight, weight.grad), weight, alpha=group["weight_decay"])
                     else:
                         size = _FREE_STEP if group.get("free") else weight.square().mean().sqrt()
                         direction = self._adam(weight, weight.grad) * size
-                    weight.sub_(direction, alpha=group["lr"])
+                    weight.sub_(direction * self.allowed, alpha=group["lr"])
         return loss
 
+    def _average(self, name: str, weight: Tensor) -> Tensor:
+        if name not in self.state[weight]:
+            self.state[weight][name] = torch.zeros_like(weight)
+        return self.state[weight][name]
+
     def _muon(self, weight: Tensor, gradient: Tensor) -> Tensor:
-        momentum = self.state[weight].setdefault("momentum", torch.zeros_like(weight))
-        momentum.lerp_(gradient, 0.05)
+        momentum = self._average("momentum", weight).lerp_(gradient, 0.05)
         nesterov = gradient.lerp(momentum, 0.95).flatten(1)
         return orthogonalise(nesterov.to(self._dtype)).reshape(weight.shape)
 
     def _adam(self, weight: Tensor, gradient: Tensor) -> Tensor:
         state = self.state[weight]
         count = state["count"] = state.get("count", 0) + 1
-        mean = state.setdefault("mean", torch.zeros_like(weight)).lerp_(gradient, 0.1)
-        square = state.setdefault("square", torch.zeros_like(weight)).lerp_(gradient.square(), 0.01)
+        mean = self._average("mean", weight).lerp_(gradient, 0.1)
+        square = self._average("square", weight).lerp_(gradient.square(), 0.01)
         return mean / (1 - 0.9**count) / ((square / (1 - 0.99**count)).sqrt() + 1e-12)
 
 

@@ -1,0 +1,25 @@
+# The first stage on a GPU, for a network of 4.9 M weights. Add --data.train_dir and --data.val_dir.
+version: 1
+model:
+  weights: none
+  channels: 3
+  nc: [64, 96, 128, 256]
+  nb: 2
+  sigma_max: 0.2353  # 60/255
+  lr: 0.006
+  weight_decay: 0.02
+  warmup_steps: 50
+  minutes: 12
+  compile: true
+  half_weights: true
+data:
+  on_device: true
+  crop_size: 96
+  batch_size: 64
+  augment: true
+  drawn_share: 0.15
+trainer:
+  val_check_interval: 5000
+  log_every_n_steps: 100
+  precision: bf16-mixed
+  benchmark: true
