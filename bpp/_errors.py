@@ -19,3 +19,8 @@ def first_line(error: BaseException) -> str:
     """A library's error, short enough to quote in a message."""
     lines = str(error).strip().splitlines()
     return lines[0][:200] if lines else type(error).__name__
+
+
+def missing_library(error: ImportError) -> str:
+    """What to say when a file needs a library that cannot be imported."""
+    return f"it needs the library {error.name}, which cannot be imported ({first_line(error)})"

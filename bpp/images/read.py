@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, UnidentifiedImageError
 
-from bpp._errors import InputError, first_line, require
+from bpp._errors import InputError, first_line, missing_library, require
 from bpp.images.formats import Codec, recognise
 from bpp.images.picture import MAX_MEGAPIXELS, Picture
 
@@ -66,6 +66,8 @@ def _reading(path: Path) -> Iterator[Codec]:
         raise InputError(f"{path}: {error}") from error
     except UnidentifiedImageError as error:
         raise InputError(f"{path}: not a picture in a known format, or damaged") from error
+    except ImportError as error:
+        raise InputError(f"{path}: {missing_library(error)}") from error
     except MemoryError as error:
         raise InputError(f"{path}: there is not enough memory to read it") from error
     except Exception as error:

@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from bpp._errors import InputError, first_line
+from bpp._errors import InputError, first_line, missing_library
 from bpp._files import atomic
 from bpp.images.formats import WRITABLE
 from bpp.images.picture import Picture
@@ -30,5 +30,7 @@ def write_picture(path: Path, picture: Picture) -> None:
     try:
         with atomic(path) as scratch, scratch.open("wb") as file:
             kind.codec.write(file, picture, kind.name)
+    except ImportError as error:
+        raise InputError(f"cannot write {path}: {missing_library(error)}") from error
     except (OSError, ValueError) as error:
         raise InputError(f"cannot write {path}: {getattr(error, 'strerror', None) or first_line(error)}") from error

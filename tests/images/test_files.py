@@ -1,5 +1,7 @@
 import os
 import struct
+import subprocess
+import sys
 import zlib
 from pathlib import Path
 
@@ -12,7 +14,7 @@ from PIL import Image, ImageCms, ImageOps
 from bpp import InputError
 from bpp.images.read import read_picture, read_stack
 from bpp.images.write import depth_for, write_picture
-from tests.helpers import photo, psnr, save
+from tests.helpers import ROOT, photo, psnr, save
 
 
 def write(target, values, picture):
@@ -197,3 +199,26 @@ def test_a_failed_write_leaves_the_old_file(monkeypatch):
         write("a.png", picture.floats(255), picture)
     assert os.listdir() == ["a.png"]
     assert np.array_equal(Image.open("a.png"), photo())
+
+
+WITHOUT_CODECS = """
+import sys
+sys.modules.update(dict.fromkeys(["imagecodecs", "pillow_heif"]))
+from bpp.cli.restore import main
+sys.exit(main(["--image", "in", "--task", "denoise", "--log-dir", "none"]))
+"""
+
+
+def test_npy_png_and_tiff_need_neither_imagecodecs_nor_the_heic_library():
+    grey = photo(16, 16, "camera").astype(np.uint16) * 257
+    save(Path("in/colour.png"), photo(16, 16))
+    save(Path("in/deep-grey.png"), grey)
+    np.save("in/a.npy", grey / 65535)
+    tifffile.imwrite("in/zip.tif", grey, compression="zlib", predictor=True)
+    tifffile.imwrite("in/needs-lzw.tif", grey, compression="lzw")
+    imagecodecs.imwrite("in/needs-deep-colour.png", np.dstack([grey] * 3))
+    environment = {**os.environ, "PYTHONPATH": str(ROOT)}
+    done = subprocess.run([sys.executable, "-c", WITHOUT_CODECS], capture_output=True, text=True, env=environment)
+    assert sorted(os.listdir("restored")) == ["a.npy", "colour.png", "deep-grey.png", "zip.tif"], done.stderr
+    for name in ("needs-lzw.tif", "needs-deep-colour.png"):
+        assert f"{name}: it needs the library imagecodecs" in done.stderr

@@ -1,4 +1,7 @@
-"""PNG, at 8 or 16 bits. Pillow cuts 16-bit colour and misreads some colour keys, so imagecodecs decodes those."""
+"""PNG, at 8 or 16 bits. Pillow cuts 16-bit colour and misreads some colour keys, so imagecodecs does those.
+
+It is imported only then, since clusters often lack it.
+"""
 
 import struct
 import zlib
@@ -6,9 +9,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 from io import BytesIO
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
-import imagecodecs
+from numpy.typing import NDArray
 from PIL import Image
 
 from bpp._storage import converted
@@ -17,7 +20,8 @@ from bpp.images.metadata import COLOUR_CHUNKS, TEXT_CHUNKS
 from bpp.images.picture import Picture
 
 _SIGNATURE, _HEADER = 8, 33  # the second takes in the IHDR chunk
-_DEPTH, _KIND, _PALETTE = 24, 25, 3
+_DEPTH, _KIND = 24, 25
+_GREY, _PALETTE = 0, 3
 _XMP, _COMMENT = b"XML:com.adobe.xmp\0", b"Comment\0"
 _READ_BY_PILLOW = (_XMP, b"Raw profile type exif\0")
 
@@ -28,7 +32,12 @@ def read(path: Path) -> Picture:
     data = path.read_bytes()
     chunks = [chunk for chunk in _chunks(data) if chunk[0] in (b"tRNS", *COLOUR_CHUNKS, *TEXT_CHUNKS)]
     keyed = data[_KIND] != _PALETTE and b"tRNS" in dict(chunks)
-    picture = pillow.read(path, imagecodecs.png_decode(data) if data[_DEPTH] == 16 or keyed else None)
+    decoded = None
+    if keyed or (data[_DEPTH] == 16 and data[_KIND] != _GREY):
+        import imagecodecs
+
+        decoded = imagecodecs.png_decode(data)
+    picture = pillow.read(path, decoded)
     comment = next((chunk for chunk in chunks if chunk[0] == b"tEXt" and chunk[1].startswith(_COMMENT)), None)
     kept = [
         one for one in chunks if one[0] != b"tRNS" and one is not comment and not one[1].startswith(_READ_BY_PILLOW)
@@ -43,11 +52,21 @@ def write(file: BinaryIO, picture: Picture, name: str) -> None:
     chunks += [chunk for chunk in _chunks(small.getvalue()) if chunk[0] in (b"iCCP", b"pHYs", b"eXIf")]
     chunks += [(b"iTXt", _XMP + bytes(4) + picture.xmp)] if picture.xmp else []
     chunks += [(b"tEXt", _COMMENT + picture.comment.replace(b"\0", b""))] if picture.comment else []
-    encoded = imagecodecs.png_encode(converted(picture.squeezed()))
+    encoded = _encoded(converted(picture.squeezed()))
     file.write(encoded[:_HEADER])
     for kind, body in chunks:
         file.write(struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body)))
     file.write(memoryview(encoded)[_HEADER:])
+
+
+def _encoded(array: NDArray[Any]) -> bytes:
+    if array.itemsize > 1 and array.ndim > 2:
+        import imagecodecs
+
+        return bytes(imagecodecs.png_encode(array))
+    buffer = BytesIO()
+    Image.fromarray(array).save(buffer, "PNG")
+    return buffer.getvalue()
 
 
 def _chunks(data: bytes) -> Iterator[tuple[bytes, bytes]]:

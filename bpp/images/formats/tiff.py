@@ -46,6 +46,8 @@ def read(path: Path) -> Picture:
     with tifffile.TiffFile(path) as tiff:
         series = _series(tiff)
         page = series[0].keyframe
+        if page.compression not in tifffile.TIFF.DECOMPRESSORS:
+            import imagecodecs  # noqa: F401  (if it is missing, that is the cause to report)
         array = new_array((len(series), *series[0].shape), series[0].dtype)
         for one, out in zip(series, array, strict=True):
             require(one.asarray(out=out, buffersize=STRIP).shape == one.shape, "some of its planes are missing")
