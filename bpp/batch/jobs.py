@@ -20,6 +20,8 @@ from bpp.images.sources import SAMPLE, files_in, locate, looks_like_picture, los
 from bpp.restoration.settings import NO_MASK, Settings, parse_memory
 from bpp.solver.settings import require_choice, require_count, require_number
 
+ACCELERATORS = ("auto", "cpu", "gpu", "cuda", "mps")
+
 
 @dataclass(frozen=True, kw_only=True)
 class FileOptions:
@@ -49,7 +51,7 @@ class FileOptions:
         _ = self.host_limit
         is_html = self.compare is None or self.compare.lower().endswith((".html", ".htm"))
         require(is_html, f"--compare must end in .html, and is {self.compare!r}")
-        require_choice("accelerator", self.accelerator, ("auto", "cpu", "gpu", "cuda", "mps"))
+        require_choice("accelerator", self.accelerator, ACCELERATORS)
         valid = re.fullmatch(r"auto|-1|[1-9]\d{0,8}|(\d{1,9},)+\d{0,9}", self.devices)
         require(valid, f"devices must be a count, a list such as 0,2, or auto, not {self.devices!r}")
 

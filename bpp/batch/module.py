@@ -56,7 +56,7 @@ class FileRestorationModule(RestorationModule):
 
     def on_predict_start(self) -> None:
         self._interrupt.followers = getattr(self.trainer.strategy.launcher, "procs", [])
-        self._interrupt.follows = self.trainer.local_rank > 0
+        self._interrupt.follows = os.environ.get("LOCAL_RANK", "0") != "0"
         self._team = Team.of_all() if self._shared else Team()
         self._interrupt.listen()  # after Lightning has set its own handler for SIGTERM
 

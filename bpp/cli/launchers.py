@@ -1,17 +1,10 @@
 """Finding out whether torchrun or SLURM started this process as one of several. Nothing here imports torch."""
 
 import os
-from typing import NamedTuple
+import re
 
 _SPECIAL_STEPS = 2**32 - 16
 """SLURM numbers its batch and interactive steps from here up."""
-
-
-class Launch(NamedTuple):
-    """Processes that someone else started."""
-
-    nodes: int
-    on_each: int
 
 
 def is_spare_task() -> bool:
@@ -25,13 +18,14 @@ def ignore_idle_allocation() -> None:
         os.environ["SLURM_JOB_NAME"] = "interactive"
 
 
-def outside_launch() -> Launch | None:
-    """It sets torchrun's variables from SLURM's, so that Lightning has one kind of launch to follow."""
+def launched_tasks() -> int | None:
+    """How many processes torchrun or `srun` has started together, or None if this one stands alone.
+
+    It sets torchrun's variables from SLURM's, so that Lightning has one kind of launch to follow.
+    """
     variables = os.environ
     if "TORCHELASTIC_RUN_ID" in variables:
-        return Launch(
-            int(variables["WORLD_SIZE"]) // int(variables["LOCAL_WORLD_SIZE"]), int(variables["LOCAL_WORLD_SIZE"])
-        )
+        return int(variables["WORLD_SIZE"])
     if not _in_slurm_step():
         return None
     from lightning.pytorch.plugins.environments import SLURMEnvironment
@@ -43,12 +37,19 @@ def outside_launch() -> Launch | None:
     variables.setdefault("MASTER_PORT", str(15000 + step % 10007))
     variables.update(
         WORLD_SIZE=str(tasks),
-        LOCAL_WORLD_SIZE=str(-(-tasks // nodes)),
+        LOCAL_WORLD_SIZE=str(_tasks_on_this_node() or -(-tasks // nodes)),
         RANK=variables["SLURM_PROCID"],
         LOCAL_RANK=variables.get("SLURM_LOCALID", variables["SLURM_PROCID"]),
         GROUP_RANK=variables.get("SLURM_NODEID", "0"),
     )
-    return Launch(nodes, -(-tasks // nodes))
+    return tasks
+
+
+def _tasks_on_this_node() -> int | None:
+    """From SLURM's list for the step, in which `2(x3),1` stands for three nodes with two tasks and one with one."""
+    runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    counts = [int(count) for count, repeats in runs for _ in range(int(repeats or 1))]
+    return dict(enumerate(counts)).get(int(os.environ.get("SLURM_NODEID", 0)))
 
 
 def _tasks() -> int:

@@ -9,14 +9,13 @@ from typing import Any
 
 import torch
 from lightning import Callback, Trainer
-from lightning.pytorch.plugins.environments import TorchElasticEnvironment
-from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.utils.data import DataLoader
 
+from bpp._devices import load_libraries
 from bpp._errors import InputError, first_line
 from bpp._interrupt import Interrupt
-from bpp._team import PATIENCE, hang_up
+from bpp._team import hang_up
 from bpp.batch.console import Console
 from bpp.batch.dashboard import Dashboard
 from bpp.batch.jobs import Batch, FileOptions, Job
@@ -24,7 +23,7 @@ from bpp.batch.module import FileRestorationModule
 from bpp.batch.page.sources import write_comparison
 from bpp.batch.report import Outcome, write_report
 from bpp.cli.common import quieten_libraries
-from bpp.cli.launchers import ignore_idle_allocation, outside_launch
+from bpp.cli.hardware import trainer_arguments
 from bpp.restoration.settings import BASELINES, Settings
 
 
@@ -34,6 +33,7 @@ def predict(settings: Settings, options: FileOptions, batch: Batch, command: lis
     dashboard = Dashboard(options.logs) if options.logs else None
     trainer = _trainer(options, [Console(), *([dashboard] if dashboard else [])])
     os.environ.setdefault("LOCAL_WORLD_SIZE", str(trainer.num_devices))  # the processes that share this host's memory
+    load_libraries(trainer.strategy.root_device)  # before the module measures what the process holds
     with Interrupt() as interrupt:
         shared = len(jobs) == 1 < trainer.world_size and settings.method not in BASELINES
         module = FileRestorationModule(settings, options, interrupt, shared, len(jobs) + len(finished))
@@ -68,22 +68,9 @@ def predict(settings: Settings, options: FileOptions, batch: Batch, command: lis
 
 
 def _trainer(options: FileOptions, callbacks: list[Callback]) -> Trainer:
-    launch = outside_launch()
-    ignore_idle_allocation()
-    devices: Any = int(options.devices) if options.devices.isdecimal() else options.devices
-    if launch and "," not in options.devices:
-        devices = launch.on_each
-    nodes = launch.nodes if launch else options.num_nodes
-    # Only CUDA has several devices to find, and Lightning refuses DDP on MPS even for one.
-    single = devices in ("auto", "-1") and (options.accelerator in ("cpu", "mps") or torch.cuda.device_count() < 2)
-    alone = (single or devices == 1) and nodes == 1
     try:
         return Trainer(
-            accelerator=options.accelerator,
-            devices=1 if single else devices,
-            num_nodes=nodes,
-            plugins=[TorchElasticEnvironment()] if launch else None,
-            strategy="auto" if alone else DDPStrategy(timeout=PATIENCE),
+            **trainer_arguments(options.accelerator, options.devices, options.num_nodes, exchanges_gradients=False),
             callbacks=callbacks,
             logger=False,
             enable_checkpointing=False,

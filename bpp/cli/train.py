@@ -9,23 +9,27 @@ from typing import Any
 
 import yaml
 from jsonargparse import Namespace
+from lightning import Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from bpp._devices import is_out_of_memory
 from bpp._errors import InputError, first_line, require
 from bpp._files import find_config, new_folder, require_writable
 from bpp._interrupt import Interrupt
 from bpp._team import hang_up
+from bpp.batch.jobs import ACCELERATORS
 from bpp.cli.common import quieten_libraries, run
 from bpp.cli.config import CONFIG_VERSION, read_config, require_config_version
-from bpp.cli.launchers import ignore_idle_allocation
+from bpp.cli.hardware import trainer_arguments
+from bpp.cli.launchers import ignore_idle_allocation, is_spare_task, launched_tasks
 from bpp.prior.weights import read_checkpoint
 from bpp.problem.kernels import is_named
 from bpp.training.callbacks import CHECKPOINT, CONFIG, WEIGHTS, CleanStop, RunFolder
 from bpp.training.data import CropDataModule
 from bpp.training.display import StepBar, StepLogger
-from bpp.training.module import GSDenoiserModule
+from bpp.training.module import SECONDS_KEY, GSDenoiserModule
 
 _DEFAULT_STEPS = 150
 _TRAINER_DEFAULTS = {
@@ -72,7 +76,8 @@ class _CommandLine(LightningCLI):
             earlier = _with_configs_read(["--config", str(folder / CONFIG)]) if (folder / CONFIG).is_file() else []
             config = parser.parse_args([*earlier, *args])
         require_config_version(config.version)
-        if config.trainer.max_steps == -1 and config.trainer.max_time is None and config.trainer.max_epochs == -1:
+        ends = config.trainer.max_steps != -1 or config.trainer.max_epochs != -1
+        if not (ends or config.trainer.max_time or config.model.minutes):
             config.trainer.max_steps = _DEFAULT_STEPS
         self.config, self.recipe = config, _recipe(config)
         stored = config.clone()
@@ -83,6 +88,16 @@ class _CommandLine(LightningCLI):
         self.config_text = parser.dump(stored, skip_unset=False)
         if config.resume:  # the checkpoint gives the architecture, and the starting weights may be gone
             config.model.weights = str(Path(config.output) / CHECKPOINT)
+
+    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        """With a strategy, plugins or an accelerator that bpp does not know, Lightning makes the choices."""
+        asked = self.config.trainer
+        if asked.strategy != "auto" or asked.plugins or asked.accelerator not in ACCELERATORS:
+            ignore_idle_allocation()
+            return super().instantiate_trainer(**kwargs)
+        devices = "".join(f"{one}," for one in asked.devices) if isinstance(asked.devices, list) else str(asked.devices)
+        chosen = trainer_arguments(asked.accelerator, devices, asked.num_nodes, exchanges_gradients=True)
+        return super().instantiate_trainer(**kwargs, **chosen)
 
 
 def _with_configs_read(arguments: list[str]) -> list[str]:
@@ -104,7 +119,9 @@ def main() -> int:
 
 def _train() -> int:
     quieten_libraries()
-    ignore_idle_allocation()
+    if is_spare_task():
+        print("Nothing to do: srun did not start these tasks, so task 0 does the training.")
+        return 0
     try:
         cli = _CommandLine(
             GSDenoiserModule,
@@ -121,13 +138,10 @@ def _train() -> int:
         raise InputError(first_line(error)) from error
     config = cli.config
     trainer: Any = cli.trainer
-    folder = _folder(config.output, trainer.num_nodes)
-    if config.resume:
-        step = read_checkpoint(folder / CHECKPOINT).get("global_step")
-        require(step is not None, f"{folder / CHECKPOINT} is not a checkpoint of a training run")
-        if 0 <= trainer.max_steps <= step:
-            print(f"The run is already at step {step}. To go on, raise --trainer.max_steps.")
-            return 0
+    folder = _folder(config.output, trainer)
+    if config.resume and (reason := _why_finished(folder / CHECKPOINT, trainer.max_steps, config.model.minutes)):
+        print(reason)
+        return 0
     if config.trainer.logger in (None, True):
         trainer.logger = StepLogger(folder)
 
@@ -135,9 +149,12 @@ def _train() -> int:
     with Interrupt() as interrupt:
         callbacks = [StepBar() if isinstance(own, ProgressBar) else own for own in trainer.callbacks]
         trainer.callbacks = [*callbacks, CleanStop(interrupt), saver]
-        trainer.fit(
-            cli.model, cli.datamodule, ckpt_path=folder / CHECKPOINT if config.resume else None, weights_only=True
-        )
+        try:
+            saved = folder / CHECKPOINT if config.resume else None
+            trainer.fit(cli.model, cli.datamodule, ckpt_path=saved, weights_only=True)
+        except RuntimeError as error:
+            require(not is_out_of_memory(error), "the device ran out of memory; lower --data.batch_size")
+            raise
         hang_up()
     if trainer.is_global_zero:
         if (folder / WEIGHTS).exists():
@@ -151,11 +168,25 @@ def _train() -> int:
     return 128 + interrupt.signal if interrupt.requested else 0
 
 
-def _folder(output: str | None, nodes: int) -> Path:
-    require(output or nodes == 1, "several machines need --output, so that they agree on the folder")
+def _why_finished(checkpoint: Path, max_steps: int, minutes: float | None) -> str | None:
+    """What to tell the user if the saved run has nothing left to do."""
+    saved = read_checkpoint(checkpoint)
+    require("global_step" in saved, f"{checkpoint} is not a checkpoint of a training run")
+    if 0 <= max_steps <= saved["global_step"]:
+        return f"The run is already at step {saved['global_step']}. To go on, raise --trainer.max_steps."
+    if minutes and saved.get(SECONDS_KEY, 0.0) >= 60 * minutes:
+        return f"The run has had its {minutes:g} minutes. To go on, raise --model.minutes."
+    return None
+
+
+def _folder(output: str | None, trainer: Trainer) -> Path:
     if output:
         require_writable(Path(output) / CHECKPOINT)
         return Path(output)
+    if launched_tasks():
+        trainer.strategy.setup_environment()
+        return trainer.strategy.broadcast(new_folder(Path("runs"), "train") if trainer.is_global_zero else Path())
+    require(trainer.num_nodes == 1, "several machines need --output, so that they agree on the folder")
     if _FOLDER_VARIABLE not in os.environ or "LOCAL_RANK" not in os.environ:
         os.environ[_FOLDER_VARIABLE] = str(new_folder(Path("runs"), "train"))
     return Path(os.environ[_FOLDER_VARIABLE])

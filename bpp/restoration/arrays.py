@@ -9,6 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from bpp._devices import why_cuda_fails
 from bpp._errors import InputError, RestorationWarning, require
 from bpp.images.picture import Picture, from_array
 from bpp.restoration.engine import Engine
@@ -66,9 +67,12 @@ def choose_device(device: torch.device | str | None, image: Any) -> torch.device
     if device is None and isinstance(image, Tensor) and image.device.type != "cpu":
         return image.device
     if device is None:
-        return torch.device(
-            "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
-        )
+        if not torch.cuda.device_count():
+            return torch.device("mps" if torch.backends.mps.is_available() else "cpu")
+        if reason := why_cuda_fails():
+            line = f"the GPU cannot be used ({reason}); going on with the CPU"
+            warnings.warn(line, RestorationWarning, stacklevel=3)
+        return torch.device("cpu" if reason else "cuda")
     try:
         return torch.empty(0, device=device).device
     except (RuntimeError, AssertionError) as error:

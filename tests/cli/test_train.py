@@ -1,5 +1,6 @@
 import os
 import signal
+import subprocess
 import sys
 from pathlib import Path
 
@@ -180,3 +181,25 @@ def test_two_processes_draw_other_crops_and_end_with_equal_weights(train, tmp_pa
     assert not any(map(torch.equal, first_batch, second_batch))
     (folder,) = Path("runs").iterdir()
     assert same(checkpoint(folder)["state_dict"], first)
+
+
+def test_the_tasks_of_a_launcher_make_one_run_with_one_rate(train, tmp_path):
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
+    arguments = [*SMALL, *SCRATCH, "--data.on_device", "true", "--model.minutes", 0.01, "--trainer.accelerator", "cpu"]
+    arguments += ["--trainer.callbacks+", "tests.cli.test_train.SaveOwnWeights"]
+    command = [*launcher, "--nproc-per-node=2", ROOT / "train.py", *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=240)
+    assert (done.returncode, done.stdout.count("Weights:")) == (0, 1), done.stderr
+    (first, first_batch), (second, second_batch) = (torch.load(f"rank{rank}.pt") for rank in (0, 1))
+    assert same(first, second) and not any(map(torch.equal, first_batch, second_batch))
+    (folder,) = Path("runs").iterdir()
+    assert same(checkpoint(folder)["state_dict"], first)
+
+
+def test_a_batch_that_does_not_fit_the_device_is_named(train, monkeypatch):
+    def full(*args):
+        raise torch.OutOfMemoryError
+
+    monkeypatch.setattr("bpp.training.module.denoising_loss", full)
+    status, output = train(*SMALL, *SCRATCH)
+    assert (status, "lower --data.batch_size" in output.err) == (2, True)

@@ -8,22 +8,27 @@ import sys
 import traceback
 import warnings
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from unittest.mock import patch
 
 import lightning
-import numpy as np
 import torch
+import yaml
 from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
-from scipy import ndimage
 from torch.utils import _pytree, backend_registration
 from torch.utils._python_dispatch import return_and_correct_aliasing
 
 import bpp
-from tests.helpers import photo, psnr
+from bpp.training.display import StepLogger
+from tests.devices.cases import agreement, restorations
+from tests.helpers import ROOT
 
-aten, counts = torch.ops.aten, {"convolutions": 0, "waits": 0}
+aten, counts = torch.ops.aten, {"convolutions": 0, "waits": 0, "reads": 0}
+
+_READING = (aten._local_scalar_dense.default, aten.nonzero.default, aten.equal.default, aten.masked_select.default)
+"""These tell the host a value or a size, so a real device would have to finish its work first."""
 
 
 class Backend(backend_registration._DummyBackendModule):
@@ -56,6 +61,7 @@ class OnDevice(torch.Tensor):
         return tensor
 
     def tolist(self):
+        counts["reads"] += 1
         return self.values_.tolist()
 
     @classmethod
@@ -69,6 +75,8 @@ class OnDevice(torch.Tensor):
         if any(isinstance(one, torch.Tensor) and not isinstance(one, cls) and one.ndim for one in leaves):
             raise RuntimeError(f"{operation} mixes devices")
         leaving = (kwargs.get("device") or DEVICE).type == "cpu"
+        copies = operation is aten.copy_.default and not isinstance(args[0], cls)
+        counts["reads"] += leaving or copies or operation in _READING
         own_args, own_kwargs = _pytree.tree_map_only(cls, lambda one: one.values_, (args, kwargs))
         result = operation(*own_args, **own_kwargs | ({"device": torch.device("cpu")} if "device" in kwargs else {}))
         if operation is aten.copy_.default:
@@ -94,48 +102,44 @@ def register_factories():
     return library
 
 
-def restorations():
-    random, clean = np.random.default_rng(0), photo(40, 40)
-    soft = np.rint(ndimage.gaussian_filter(1.3 * clean, (1.5, 1.5, 0)) + random.normal(0, 2, clean.shape)).clip(0, 255)
-    holed = np.where(random.random((40, 40)) < 0.02, np.nan, soft[..., 0] * 7)
-    stars = np.full((128, 128), 5.0)
-    stars[30, 30], stars[90, 70] = 1e6, 3e3
-    stars = random.poisson(ndimage.gaussian_filter(stars, 1.5)).astype(np.float32)
-    simulated = {"image": clean, "simulate": True}
-    return {
-        "blind": {"image": soft.astype(np.uint8)},
-        "shake": {"image": soft.astype(np.uint8), "kernel": "shake:9"},
-        "deblur": {**simulated, "blocks": 2, "method": "fb-bb-i-vm"},
-        "circular": {**simulated, "boundary": "circular"},
-        "sr": {**simulated, "task": "sr"},
-        "denoise": {"image": soft.astype(np.uint8), "task": "denoise"},
-        "inpaint": {"image": clean, "task": "inpaint", "mask": random.random((40, 40)) < 0.3},
-        "cauchy": {**simulated, "noise": "cauchy"},
-        "anscombe": {**simulated, "noise": "poisson", "task": "denoise"},
-        "stars": {"image": stars, "kernel": "gaussian:1.5", "noise": "poisson"},
-        "missing": {"image": holed, "kernel": "gaussian:1.5", "nonnegative": True},
-        **{method: {**simulated, "method": method} for method in ("gs-pnp", "dpir", "bcred")},
-    }
-
-
 def restore(options, home, expected):
     """The PSNR against the same run on the CPU."""
     with patch("bpp.restoration.memory.state_device", return_value=home):
         found = bpp.restore(**options, max_sweeps=1, device=DEVICE).image
-    return psnr(*(np.nan_to_num(picture / np.nanmax(expected)).clip(0, 1) for picture in (found, expected)))
+    return agreement(found, expected)
+
+
+def fit(module, data, **options):
+    strategy = SingleDeviceStrategy(
+        DEVICE, accelerator=type("Any", (CPUAccelerator,), {"setup_device": lambda *_: None})()
+    )
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    lightning.Trainer(strategy=strategy, **quiet | options).fit(module, data)
 
 
 def train(loss):
     """The step's size."""
     module = bpp.GSDenoiserModule(loss=loss, kernels="gaussian:1", sweeps=(2, 2))
     before = module.network.student_grad.model.m_head.weight.detach().clone()
-    strategy = SingleDeviceStrategy(
-        DEVICE, accelerator=type("Any", (CPUAccelerator,), {"setup_device": lambda *_: None})()
-    )
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
-    trainer = lightning.Trainer(strategy=strategy, max_steps=1, **quiet)
-    trainer.fit(module, bpp.CropDataModule(crop_size=32, batch_size=2, val_size=32, val_count=1))
+    fit(module, bpp.CropDataModule(crop_size=32, batch_size=2, val_size=32, val_count=1), max_steps=1)
     return (module.network.student_grad.model.m_head.weight.detach().cpu() - before).abs().max().item()
+
+
+def reads_in_each_step():
+    """Of the GPU recipe, from the end of one step to the end of the next. Every fourth step is logged."""
+    recipe, seen = yaml.safe_load((ROOT / "configs/train_gpu.yaml").read_text()), []
+
+    class Count(lightning.Callback):
+        def on_train_batch_start(self, *args):
+            seen.append(counts["reads"] + counts["waits"])
+
+    module = bpp.GSDenoiserModule(**recipe["model"] | {"compile": False, "nc": (8, 8, 8, 8)})
+    data = bpp.CropDataModule(**recipe["data"] | {"crop_size": 16, "batch_size": 4, "drawn_share": 0.5})
+    logged = {"logger": StepLogger(Path(sys.argv[1]).parent), "log_every_n_steps": 4}
+    host_generator = torch.Generator()  # this device has none of its own
+    with patch("bpp.training.device_crops.torch", wraps=torch, Generator=lambda device: host_generator):
+        fit(module, data, max_steps=9, limit_val_batches=0, callbacks=[Count()], **logged)
+    return [after - before for before, after in pairwise(seen)]
 
 
 def main():
@@ -159,6 +163,7 @@ def main():
             outcomes[name] = {"value": float(case()), **counts}
         except Exception:
             outcomes[name] = {"error": traceback.format_exc()}
+    outcomes["reads"] = reads_in_each_step()
     Path(sys.argv[1]).write_text(json.dumps(outcomes))
 
 

@@ -2,7 +2,9 @@ import json
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
+import psutil
 import pytest
 import torch
 
@@ -11,12 +13,15 @@ from bpp.batch.jobs import FileOptions
 from bpp.cli import predict
 from bpp.prior.network import FrozenNetwork
 from bpp.restoration.memory import cgroup_limits
-from tests.helpers import ROOT, photo
+from tests.helpers import ROOT, photo, save
 
 
 def test_restoring_and_training_on_a_pretend_gpu(tmp_path):
     subprocess.run([sys.executable, "-m", "tests.devices.pretend_gpu", tmp_path / "out"], cwd=ROOT, check=True)
     outcomes = json.loads(Path("out").read_text())
+    reads = outcomes.pop("reads")
+    assert [count > 0 for count in reads] == [False, False, False, True] * 2, "the device is read at log lines alone"
+    assert max(reads) <= 2
     assert "mixes devices" in outcomes.pop("mixing")["error"]
     assert "no float64" in outcomes.pop("float64")["error"]
     assert [f"{name}: {outcome['error']}" for name, outcome in outcomes.items() if "error" in outcome] == []
@@ -70,3 +75,29 @@ def test_the_memory_limit_of_the_processs_own_cgroup_is_found(tmp_path, own, fil
         Path(name).parent.mkdir(parents=True, exist_ok=True)
         Path(name).write_text(text + "\n")
     assert min(cgroup_limits(tmp_path)) == 2000
+
+
+@pytest.mark.parametrize(
+    "name", ["cuFFT error: CUFFT_INTERNAL_ERROR", "CUFFT_ALLOC_FAILED", "CUBLAS_STATUS_ALLOC_FAILED"]
+)
+def test_a_full_gpu_as_nvidias_libraries_report_it_is_retried(monkeypatch, name):
+    errors, rfft2 = [RuntimeError(name)], torch.fft.rfft2
+
+    def failing_once(*args, **options):
+        if errors:
+            raise errors.pop()
+        return rfft2(*args, **options)
+
+    monkeypatch.setattr(torch.fft, "rfft2", failing_once)
+    assert bpp.restore(photo(128, 128), kernel="gaussian:1", max_sweeps=0).settings["blocks"] != [1, 1]
+    errors.append(RuntimeError("cuFFT error: CUFFT_INVALID_SIZE"))
+    with pytest.raises(RuntimeError, match="INVALID_SIZE"):
+        bpp.restore(photo(16, 16), kernel="gaussian:1", max_sweeps=0)
+
+
+def test_the_host_memory_that_a_gpus_libraries_take_counts_against_the_bound(cli, monkeypatch):
+    held = SimpleNamespace(rss=10**9, vms=10**9)
+    monkeypatch.setattr(psutil.Process, "memory_info", lambda _: held)
+    monkeypatch.setattr(predict, "load_libraries", lambda device: setattr(held, "rss", 3 * 10**9))
+    result = cli("--image", save(Path("a.png"), photo(16, 16)), "--max-host-memory", "2GB")
+    assert (result.status, "at least 3.4GB" in result.err) == (2, True)
