@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint wheel-check
+.PHONY: demo test gpu lint wheel-check
 
 demo: .venv/.installed
 	$(BIN)/python restore.py --image sample:astronaut --simulate --output restored/demo/astronaut.png --overwrite
 
 test: .venv/.installed
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -rfEs --numprocesses 2 --dist worksteal
+
+gpu: .venv/.installed
+	$(BIN)/python -m benchmarks.gpu --output results/gpu
 
 lint: .venv/.installed
 	$(BIN)/ruff check .

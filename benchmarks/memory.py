@@ -1,6 +1,7 @@
 """The peak memory that tensors take during a piece of work."""
 
 from collections.abc import Callable
+from functools import cache
 from itertools import accumulate
 from typing import Any
 
@@ -32,9 +33,14 @@ def peak_tensor_bytes(work: Callable[[], Any]) -> int:
     return max(accumulate(change for _, change in changes))
 
 
+@cache
+def _network(weights: str) -> FrozenNetwork:
+    return FrozenNetwork(load_weights(weights), choose_device(None, None))
+
+
 def gradient_memory(weights: str, side: int, count: int) -> int:
     """For the largest of `count` padded blocks of a square colour picture."""
-    potential = Potential(FrozenNetwork(load_weights(weights), choose_device(None, None)), 0.05)
+    potential = Potential(_network(weights), 0.05)
     x = torch.zeros(3, side, side)
     blocks = partition(x.shape, *choose_layout(count, (side, side), potential.halo, 0, 0), GRID)
     largest = max(blocks, key=lambda block: torch.Size(size(grow(block, potential.halo, x.shape)[0])).numel())

@@ -80,9 +80,10 @@ class GSPrior(deepinv.optim.RED):
         return self.denoiser.potential(x, *args, **kwargs)
 
 
-def deepinv_gs_pnp(network: Any, y: Tensor) -> Array:
-    """From the same start as bpp, and with the same final denoising."""
-    physics = deepinv.physics.BlurFFT(y.shape, torch.from_numpy(named_kernel("gaussian:1.6")).float()[None, None])
+def deepinv_gs_pnp(network: Any, y: Tensor, iterations: int | None = None) -> Array:
+    """From the same start as bpp, and with the same final denoising. By default it runs until it converges."""
+    kernel = torch.from_numpy(named_kernel("gaussian:1.6")).to(y)[None, None]
+    physics = deepinv.physics.BlurFFT(y.shape, kernel, device=y.device)
     model = deepinv.optim.PGD(
         deepinv.optim.L2(),
         GSPrior(network),
@@ -90,14 +91,14 @@ def deepinv_gs_pnp(network: Any, y: Tensor) -> Array:
         stepsize=1 / RHO,
         g_param=SIGMA,
         g_first=True,
-        max_iter=200,
-        early_stop=True,
+        max_iter=iterations or 200,
+        early_stop=not iterations,
         crit_conv="cost",
         thres_conv=1e-5,
         backtracking=True,
     )
     x = model(y[None], physics, init=physics.prox_l2(y[None], y[None], 1 / RHO))
-    return network(x, SIGMA)[0].detach().numpy()
+    return network(x, SIGMA)[0].detach().cpu().numpy()
 
 
 def against_deepinv(pictures: list[Array], settings: Settings, repeats: int, bf16: bool) -> str:

@@ -6,12 +6,26 @@ import pytest
 import torch
 from hypothesis import settings
 
+from bpp._devices import why_cuda_fails
 from bpp.cli.restore import main
 from bpp.prior.architecture import Architecture
 from bpp.prior.weights import Weights
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--rehearse", action="store_true", help="run the tests marked gpu on the CPU")
+
+
+@pytest.fixture(scope="session")
+def gpu(request):
+    if request.config.getoption("--rehearse"):
+        return torch.device("cpu")
+    if reason := why_cuda_fails():
+        pytest.skip(f"there is no usable CUDA GPU ({reason})")
+    return torch.device("cuda")
 
 
 @pytest.fixture(autouse=True)
