@@ -23,8 +23,9 @@ from bpp.cli.options import parse_options
 from bpp.images.read import read_stack
 from bpp.restoration.arrays import choose_device
 from bpp.restoration.engine import Engine
+from bpp.restoration.output import Output
 from bpp.restoration.settings import Settings
-from bpp.restoration.stack import Output, Stack
+from bpp.restoration.stack import Stack
 
 MOST_SECONDS, MOST_BYTES = 5, 200_000_000
 

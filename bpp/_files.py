@@ -1,13 +1,6 @@
-"""Where shipped files are, and how files are written safely."""
+"""Finding shipped files, naming run folders, and reading text."""
 
-import os
-import shutil
-import tempfile
 import time
-import uuid
-import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 from bpp._errors import InputError, require
@@ -31,45 +24,6 @@ def find_weights(name: str) -> Path:
     path = Path(name)
     own = shipped("checkpoints").parent / path
     return own if not path.exists() and path.parts[:1] == ("checkpoints",) and own.is_file() else path
-
-
-@contextmanager
-def atomic(path: Path) -> Iterator[Path]:
-    """Yield a scratch path that replaces `path` on success, so files appear whole or not at all.
-
-    The content reaches the disk before the name does, so that holds through a power cut too.
-    """
-    # In a folder of its own, since safetensors puts a further scratch file beside it.
-    scratch = path.with_name(_scratch_name(path, uuid.uuid4().hex)) / "file"
-    scratch.parent.mkdir(parents=True)
-    try:
-        yield scratch
-        with scratch.open("r+b") as file:
-            os.fsync(file.fileno())
-        os.replace(scratch, path)
-    finally:
-        shutil.rmtree(scratch.parent, ignore_errors=True)
-
-
-def discard_scratch(path: Path) -> None:
-    """Remove what a process that was killed within `atomic(path)` has left."""
-    for scratch in path.parent.glob(_scratch_name(path, "*")):
-        shutil.rmtree(scratch, ignore_errors=True)
-
-
-def _scratch_name(path: Path, unique: str) -> str:
-    return f".{zlib.crc32(os.fsencode(path.name)):x}-{unique}.part"
-
-
-def require_writable(path: Path) -> None:
-    """Check that a file could be created at `path`, leaving nothing behind."""
-    try:
-        require(not path.is_dir(), f"cannot write {path}: it is a folder")
-        folder = next(parent for parent in path.absolute().parents if parent.exists())
-        require(folder.is_dir(), f"cannot write {path}: {folder} is not a folder")
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from error
 
 
 def new_folder(parent: Path, prefix: str) -> Path:

@@ -9,18 +9,21 @@ from itertools import chain, count
 from pathlib import Path
 from typing import NamedTuple
 
-from bpp._errors import require
-from bpp._files import require_writable
+from bpp._errors import InputError, require
+from bpp._writing import require_writable
+from bpp.batch.origin import Origin, file_checksums
 from bpp.batch.page.write import is_page
 from bpp.batch.report import is_report
+from bpp.images.foreign import foreign_format, refusal
 from bpp.images.formats import WRITABLE, Carried, recognise
 from bpp.images.matrices import EXACT_ENDINGS
 from bpp.images.picture import MAX_MEGAPIXELS
-from bpp.images.sources import SAMPLE, files_in, locate, looks_like_picture, lossless_ending
+from bpp.images.sources import SAMPLE, files_in, locate, looks_like_picture, lossless_name
 from bpp.restoration.settings import NO_MASK, Settings, parse_memory
 from bpp.solver.settings import require_choice, require_count, require_number
 
 ACCELERATORS = ("auto", "cpu", "gpu", "cuda", "mps")
+OTHER_INPUT, OTHER_SETTINGS = "from another input or crop", "with other settings"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -91,7 +94,8 @@ def list_jobs(settings: Settings, options: FileOptions) -> Batch:
     passed_over: list[str] = []
     options = replace(options, image=[match for source in options.image for match in _expanded(source)])
     inputs = list(_inputs(options, passed_over))
-    require(inputs, f"there is no picture in {', '.join(options.image)}")
+    others = f" in a format that bpp reads, only {listed(passed_over)}" if passed_over else ""
+    require(inputs, f"there is no picture in {', '.join(options.image)}{others}")
     require(options.reference is None or len(inputs) == 1, "--reference scores one picture, and there are several")
     if settings.task == "inpaint" and settings.mask is None:
         require(all(Carried.MISSING in recognise(locate(source)).holds for source, _ in inputs), NO_MASK)
@@ -103,15 +107,19 @@ def list_jobs(settings: Settings, options: FileOptions) -> Batch:
     kernels = [channel.kernel for channel in settings.channel_settings or [settings]]
     extras += [source for source in (*kernels, settings.weights) if isinstance(source, str)]
     read = {locate(source).resolve() for source in (*extras, *(job.source for job in jobs))}
-    todo, finished = [], []
+    todo, finished, files = [], [], file_checksums(settings)
     for job in jobs:
         paths = (job.output, job.degraded) if settings.simulate else (job.output,)
         for path in paths:
             require_writable(path)
             require(path.resolve() not in read, f"{path} is an input; choose another --output")
         if job.output.exists() and (options.skip_existing or (options.resume and not job.saved_state.exists())):
-            finished.append(job)
-            continue
+            difference = what_differs(job, settings, options, files)
+            if difference is None or (difference == OTHER_SETTINGS and not options.resume):
+                finished.append(job)
+                continue
+            advice = "add --overwrite to redo it, which still skips the finished ones"
+            require(options.overwrite, f"{job.output} was made {difference}; {advice}")
         for path in paths if not options.overwrite else ():
             require(not path.exists(), f"{path} exists; use --overwrite to replace it, or --skip-existing")
         interrupted = job.saved_state.exists() and not (options.resume or options.overwrite)
@@ -142,6 +150,23 @@ def list_jobs(settings: Settings, options: FileOptions) -> Batch:
     return Batch(todo, finished, passed_over)
 
 
+def what_differs(job: Job, settings: Settings, options: FileOptions, files: dict[str, int]) -> str | None:
+    """`OTHER_INPUT`, `OTHER_SETTINGS`, or None if the job's output is what this run would make.
+
+    An output that does not say where it came from, as those of earlier releases do not, is trusted.
+    """
+    marked = Origin.marked_in(job.output)
+    if marked is None:
+        return None
+    own = Origin.of(locate(job.source), settings, options.data_range, files)
+    return OTHER_INPUT if marked.input != own.input else OTHER_SETTINGS if marked.settings != own.settings else None
+
+
+def listed(names: list[str]) -> str:
+    """The first few."""
+    return ", ".join(names[:3]) + (", ..." if len(names) > 3 else "")
+
+
 def _expanded(source: str) -> list[str]:
     """Windows' shells leave `*` and `?` to the program."""
     if not re.search(r"[*?]", source) or os.path.lexists(source):
@@ -157,6 +182,8 @@ def _inputs(options: FileOptions, passed_over: list[str]) -> Iterator[tuple[str,
         require(root.exists(), f"{source}: no such file or folder")
         found = [(source, Path(f"{source.removeprefix(SAMPLE)}.png" if source.startswith(SAMPLE) else root.name))]
         if root.is_dir():
+            if kind := foreign_format(root):
+                raise InputError(f"{source}: {refusal(kind)}")
             require(root.resolve() != output, f"--output is the input folder {source}; choose another")
             # Earlier results inside the input are not inputs.
             results = [
@@ -166,7 +193,10 @@ def _inputs(options: FileOptions, passed_over: list[str]) -> Iterator[tuple[str,
             prefix = Path(root.resolve().name if len(options.image) > 1 else "")
             pictures = set(filter(looks_like_picture, paths))
             found = [(str(path), prefix / path.relative_to(root)) for path in paths if path in pictures]
-            passed_over += [str(path) for path in paths if path not in pictures]
+            others = {path: foreign_format(path) for path in paths if path not in pictures}
+            # Those whose format has a name come first, since only a few are shown.
+            passed_over += [f"{path} ({kind})" for path, kind in others.items() if kind]
+            passed_over += [str(path) for path, kind in others.items() if not kind]
         for name, place in found:
             if (identity := os.path.abspath(locate(name))) not in seen:
                 seen.add(identity)
@@ -186,7 +216,7 @@ def _name_outputs(inputs: list[tuple[str, Path]], options: FileOptions, simulate
         )
 
     jobs, taken = {}, set[str]()
-    wanted = {source: place.with_suffix(lossless_ending(locate(source))) for source, place in inputs}
+    wanted = {source: lossless_name(locate(source), place) for source, place in inputs}
     # Pictures that keep their name choose first: a.png stays, and a.jpg becomes a.jpg.png.
     for source, place in sorted(inputs, key=lambda item: wanted[item[0]] != item[1]):
         ending = wanted[source].suffix

@@ -2,45 +2,50 @@
 
 import math
 import os
+import re
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torch
 
 from bpp._errors import InputError, first_line, require
-from bpp._files import discard_scratch
 from bpp._interrupt import Interrupt
 from bpp._streams import warn
 from bpp._team import Team
+from bpp._writing import WriteError, discard_scratch, name_taken
 from bpp.batch import report
 from bpp.batch.bound import HostBound
 from bpp.batch.jobs import FileOptions, Job
+from bpp.batch.origin import Origin, file_checksums
 from bpp.batch.page.sources import shown_of
-from bpp.batch.resume import Resumer, file_checksums
+from bpp.batch.resume import Resumer
 from bpp.images.losses import require_fit
 from bpp.images.matrices import write_matrix
 from bpp.images.read import read_cost, read_shape, read_stack
 from bpp.images.sources import locate
-from bpp.images.write import depth_for, write_picture
+from bpp.images.write import depth_for, read_back, write_picture
+from bpp.problem.kernels import is_named
 from bpp.restoration.engine import Engine
 from bpp.restoration.module import RestorationModule
+from bpp.restoration.output import Output
 from bpp.restoration.settings import Settings
-from bpp.restoration.stack import Output, Stack
+from bpp.restoration.stack import Stack
 
 
 class FileRestorationModule(RestorationModule):
     """A picture that fails becomes a failed outcome, and the rest go on.
 
     If `shared`, all processes get the same jobs and work on each together, and only the first writes and reports.
-    `count` is the number of pictures that share the page.
+    `page_bytes` is each source's share of the comparison page.
     """
 
     def __init__(
-        self, settings: Settings, options: FileOptions, interrupt: Interrupt, shared: bool, count: int
+        self, settings: Settings, options: FileOptions, interrupt: Interrupt, shared: bool, page_bytes: dict[str, int]
     ) -> None:
         super().__init__(settings)
-        self._count = count
+        self._page_bytes = page_bytes
         self._shared, self._bound = shared, HostBound(options.host_limit)
         self._options, self._interrupt, self._files = options, interrupt, file_checksums(settings)
 
@@ -74,7 +79,7 @@ class FileRestorationModule(RestorationModule):
                 require(not self._interrupt.requested, "not started before the interruption")
                 with self._bounded(job):
                     return self._restore_file(job)
-        except InputError as error:
+        except (InputError, WriteError) as error:
             cause = str(error)
         except Exception as error:
             if os.environ.get("BPP_DEBUG"):
@@ -92,7 +97,10 @@ class FileRestorationModule(RestorationModule):
 
     def _restore_file(self, job: Job) -> report.Outcome | bool:
         options, settings, path = self._options, self._engine.settings, locate(job.source)
-        resumer = Resumer(job.saved_state, options.resume, self._interrupt, self._files)
+        if job.output.exists() and not options.overwrite:  # writing checks again, but the work would be in vain
+            raise name_taken(job.output)
+        origin = Origin.of(path, settings, options.data_range, self._files)
+        resumer = Resumer(job.saved_state, options.resume, self._interrupt, self._files, options.overwrite)
         picture, resumed = resumer.inputs_for(read_stack(path, options.max_megapixels), settings)
         clean = read_stack(locate(options.reference), options.max_megapixels) if options.reference else None
         stack = Stack(picture, resumed, options.data_range, clean, job.name)
@@ -117,17 +125,32 @@ class FileRestorationModule(RestorationModule):
         if not team.leads:
             return False
 
+        lines = stack.outputs["image"].warnings()
         for name, file in files.items():
-            write_picture(file, stack.outputs[name].picture)
+            history = _history(name, stack.finished[0].settings)
+            marked = replace(stack.outputs[name].picture, origin=origin.mark, history=history)
+            lines += write_picture(file, marked, options.overwrite)
         if options.save_kernel:
-            write_matrix(Path(options.save_kernel), stack.blur.kernel, stack.blur.error)
-        job.saved_state.unlink(missing_ok=True)
+            write_matrix(Path(options.save_kernel), stack.blur.kernel, stack.blur.error, options.overwrite)
+        resumer.discard()
         saved = stack.outputs["image"].picture
         if len(stack.parts) == 1 and (clean or settings.simulate):  # the scores include the file's compression
-            saved = read_stack(job.output, float("inf"))
-        for line in stack.outputs["image"].warnings():
+            saved = read_back(job.output, picture)
+        for line in lines:
             losses.append(line)
             warn(f"{job.source}: {line}")
         outcome = report.restored(job.source, job.output, stack.result(saved, white), losses)
         outputs = {name: output.picture for name, output in stack.outputs.items()}
-        return outcome._replace(shown=shown_of(stack, outputs, white, self._count)) if options.compare else outcome
+        if options.compare:
+            return outcome._replace(shown=shown_of(stack, outputs, white, self._page_bytes[job.source]))
+        return outcome
+
+
+def _history(output: str, used: dict[str, Any]) -> str:
+    """What was done to the `image` or the `degraded` picture, in plain ASCII and without the names of files."""
+    kernel = used["kernel"] if is_named(used["kernel"]) or used["kernel"].startswith("shake:") else "from a file"
+    parts = [f"task {used['task']}", f"kernel {kernel}", f"noise {used['noise']}"]
+    parts += [f"scale {used['scale']}"] if used["scale"] > 1 else []
+    parts += ["crop {},{},{},{}".format(*used["crop"])] if used["crop"] else []
+    line = f"bpp: {'restored with a learned prior' if output == 'image' else 'degraded'}; {', '.join(parts)}"
+    return re.sub(r"[^ -~]", "?", line)

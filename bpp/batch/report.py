@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from bpp._files import atomic
+from bpp._writing import writing
 from bpp.batch.page.write import Shown
 
 if TYPE_CHECKING:  # this imports torch
@@ -50,7 +50,10 @@ def restored(source: str, output: Path, result: "Result[Any]", losses: list[str]
     settings = result.settings
     parts = [f"{settings['planes']} planes ({settings['axes']})"] if "planes" in settings else []
     parts += ["crop {},{},{},{}".format(*settings["crop"])] if settings["crop"] else []
-    parts += [f"{result.sweeps} sweeps ({result.status})", "{}x{} blocks".format(*settings["blocks"])]
+    parts += [
+        f"{result.sweeps} sweep{'' if result.sweeps == 1 else 's'} ({result.status})",
+        "{}x{} blocks".format(*settings["blocks"]),
+    ]
     parts += [f"{result.seconds:.1f} s", "bfloat16" if settings["precision"] == "bf16" else "float32"]
     parts += [] if result.psnr is None else [f"PSNR {result.psnr:.2f} dB"]
     parts += [] if result.ssim is None else [f"SSIM {result.ssim:.3f}"]
@@ -72,13 +75,13 @@ def restored(source: str, output: Path, result: "Result[Any]", losses: list[str]
     return Outcome(source, None, summary, entry)
 
 
-def write_report(path: Path, entries: list[Entry], skipped_outputs: list[Path]) -> None:
+def write_report(path: Path, entries: list[Entry], skipped_outputs: list[Path], overwrite: bool) -> None:
     """A skipped picture keeps its entry from the report that is being replaced."""
     skipped = set(map(str, skipped_outputs))
     kept = [entry for entry in _entries(path) or [] if entry.get("output") in skipped]
     text = json.dumps({"version": REPORT_VERSION, "images": kept + entries}, indent=1, allow_nan=False)
-    with atomic(path) as scratch:
-        scratch.write_text(text + "\n", encoding="utf-8")
+    with writing(path, overwrite or is_report) as file:
+        file.write(f"{text}\n".encode())
 
 
 def is_report(path: Path) -> bool:

@@ -1,7 +1,6 @@
 """Saving an interrupted restoration, and going on from it."""
 
 import json
-import os
 import time
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
@@ -18,11 +17,10 @@ from torch import Tensor
 
 from bpp._devices import is_out_of_memory
 from bpp._errors import InputError, first_line, require
-from bpp._files import atomic, find_weights
 from bpp._interrupt import Interrupt
 from bpp._storage import joined, strips
 from bpp._streams import warn
-from bpp.images.matrices import matrix_file
+from bpp._writing import scratch_for
 from bpp.images.picture import Picture
 from bpp.problem.kernels import Blur, is_named
 from bpp.problem.noise.poisson import Counts
@@ -45,12 +43,20 @@ _AGAIN = "; use --overwrite without --resume to start again"
 class Resumer(Observer):
     """Loads the state in `path` when a run starts, if `resume`, and saves it there now and then, and when interrupted.
 
-    `files` are the `file_checksums` of the settings.
+    `files` are the `file_checksums` of the settings. Without `overwrite`, it replaces only a state that is its own.
     """
 
-    def __init__(self, path: Path, resume: bool, interrupt: Interrupt, files: dict[str, int]) -> None:
+    def __init__(
+        self, path: Path, resume: bool, interrupt: Interrupt, files: dict[str, int], overwrite: bool = False
+    ) -> None:
         self._path, self._resume, self._interrupt, self._files = path, resume and path.exists(), interrupt, files
         self._due, self._warned = time.monotonic() + PERIOD, False
+        self._owns_path = self._resume or overwrite
+
+    def discard(self) -> None:
+        """Remove the saved state, once the output is written."""
+        if self._owns_path:
+            self._path.unlink(missing_ok=True)
 
     def inputs_for(self, picture: Picture, settings: Settings) -> tuple[Picture, Settings]:
         """As the release that saved the state understood them."""
@@ -82,7 +88,7 @@ class Resumer(Observer):
             metadata, name = file.metadata(), identity["kernel"]
             blur = Blur.named(name) if is_named(name) else None
             if "kernel_error" in metadata:
-                blur = Blur(name, file.get_tensor("kernel").numpy(), float(metadata["kernel_error"]))
+                blur = Blur(name, file.get_tensor("kernel").numpy().copy(), float(metadata["kernel_error"]))
             units = json.loads(metadata.get("units", "{}"))
             counts = Counts(**units["counts"]) if units.get("counts") else None
             stack.shared = Shared(Units(**{**units, "counts": counts}), blur, identity["noise_level"])
@@ -100,6 +106,7 @@ class Resumer(Observer):
                     key.partition("/")[2]: value.numpy() for key, value in _Saved(self._path, keys).items()
                 }
                 output.cut_off = int(metadata.get(f"{name}/cut_off", 0))
+                output.rounded_away = float(metadata.get(f"{name}/rounded_away", 0))
 
     def on_run_planned(self, run: Run) -> None:
         if not self._resume:
@@ -164,7 +171,8 @@ class Resumer(Observer):
             if run.team.leads:
                 self._save(run, tensors)
         except (OSError, SafetensorError) as error:
-            cause = f"cannot save the work so far in {self._path} ({first_line(error)})"
+            reason = getattr(error, "strerror", None) or first_line(error)
+            cause = f"cannot save the work so far in {self._path} ({reason})"
             require(not stopping, f"interrupted, and {cause}")
             if not self._warned:
                 warn(f"{cause}; going on without that")
@@ -193,13 +201,18 @@ class Resumer(Observer):
             for name, output in stack.outputs.items():
                 tensors |= {f"{name}/{key}": torch.from_numpy(array) for key, array in output.filled().items()}
                 metadata[f"{name}/cut_off"] = str(output.cut_off)
+                metadata[f"{name}/rounded_away"] = str(output.rounded_away)
         tensors = {key: value.cpu().contiguous() for key, value in tensors.items()}
-        with atomic(self._path) as scratch:
+        with scratch_for(self._path, self._owns_path) as scratch:
             save_file(tensors, scratch, {**metadata, "seal": _seal(metadata, tensors.items())})
+        self._owns_path = True
 
 
 class _Saved(Mapping[str, Tensor]):
-    """Tensors of a file, read on demand. An open file keeps all that was read, so each strip opens it anew."""
+    """Tensors of a file, read on demand. An open file keeps all that was read, so each strip opens it anew.
+
+    They are copies: a view would keep the file mapped, and Windows cannot replace or remove a mapped file.
+    """
 
     def __init__(self, path: Path, names: Iterable[str]) -> None:
         self._path, self._names = path, list(names)
@@ -213,7 +226,7 @@ class _Saved(Mapping[str, Tensor]):
     def __getitem__(self, name: str) -> Tensor:
         def strip(rows: slice) -> Tensor:
             with safe_open(self._path, "pt") as file:
-                return file.get_tensor(name).narrow(axis, rows.start, rows.stop - rows.start)
+                return file.get_tensor(name).narrow(axis, rows.start, rows.stop - rows.start).clone()
 
         with safe_open(self._path, "pt") as file:
             shape = file.get_slice(name).get_shape()
@@ -235,19 +248,3 @@ def _checksum(stack: Stack) -> int:
         for rows in strips(pixels.shape, 0):
             checksum = zlib.crc32(pixels[rows].tobytes(), checksum)
     return checksum
-
-
-def file_checksums(settings: Settings) -> dict[str, int]:
-    """Of the files that the settings name, which may change under the same name."""
-    kernels = [channel.kernel for channel in settings.channel_settings or [settings]]
-    named: dict[str, list[Any]] = {
-        "kernel file": kernels,
-        "mask file": [settings.mask],
-        "weight file": [str(find_weights(str(settings.weights)))],
-    }
-    checksums = {}
-    for kind, names in named.items():
-        paths = [matrix_file(name)[0] for name in names if isinstance(name, str)]
-        if contents := [path.read_bytes() for path in paths if os.path.isfile(path)]:
-            checksums[kind] = zlib.crc32(b"".join(contents))
-    return checksums

@@ -49,8 +49,8 @@ _GROUPS: dict[str, list[tuple[str, str, str]]] = {
         ("overwrite", "BOOL", "replace existing outputs"),
     ],
     "files": [
-        ("skip_existing", "BOOL", "leave pictures whose output exists"),
-        ("resume", "BOOL", "go on with interrupted pictures, and skip finished ones"),
+        ("skip_existing", "BOOL", "leave pictures whose output was made from them"),
+        ("resume", "BOOL", "go on with interrupted pictures, and skip those finished with these settings"),
         ("save_kernel", "FILE", "write the kernel that was used, as .npy or .csv, for --kernel to read"),
         ("data_range", "X", "the value that stands for white (default: from the file's type)"),
         ("max_megapixels", "X", f"refuse larger pictures before decoding them (default: {MAX_MEGAPIXELS:g})"),

@@ -18,16 +18,16 @@ from bpp._interrupt import Interrupt
 from bpp._team import hang_up
 from bpp.batch.console import Console
 from bpp.batch.dashboard import Dashboard
-from bpp.batch.jobs import Batch, FileOptions, Job
+from bpp.batch.jobs import Batch, FileOptions, Job, listed
 from bpp.batch.module import FileRestorationModule
-from bpp.batch.page.sources import write_comparison
+from bpp.batch.page.sources import page_shares, write_comparison
 from bpp.batch.report import Outcome, write_report
 from bpp.cli.common import quieten_libraries
 from bpp.cli.hardware import trainer_arguments
 from bpp.restoration.settings import BASELINES, Settings
 
 
-def predict(settings: Settings, options: FileOptions, batch: Batch, command: list[str]) -> int:
+def predict(settings: Settings, options: FileOptions, batch: Batch, command: str) -> int:
     jobs, finished, passed_over = batch
     quieten_libraries()
     dashboard = Dashboard(options.logs) if options.logs else None
@@ -36,7 +36,8 @@ def predict(settings: Settings, options: FileOptions, batch: Batch, command: lis
     load_libraries(trainer.strategy.root_device)  # before the module measures what the process holds
     with Interrupt() as interrupt:
         shared = len(jobs) == 1 < trainer.world_size and settings.method not in BASELINES
-        module = FileRestorationModule(settings, options, interrupt, shared, len(jobs) + len(finished))
+        shares = page_shares([*finished, *jobs], settings) if options.compare else {}
+        module = FileRestorationModule(settings, options, interrupt, shared, shares)
         module.load_networks(jobs, trainer.strategy.root_device)
         # Lightning's sampler needs something for each process.
         spare = [jobs[0] if shared else None] * (trainer.world_size - len(jobs))
@@ -50,18 +51,18 @@ def predict(settings: Settings, options: FileOptions, batch: Batch, command: lis
     if not trainer.is_global_zero:
         return 0  # Lightning would kill the first process, before its report, if another one failed
     if options.report:
-        write_report(Path(options.report), [outcome.entry for outcome in outcomes], [job.output for job in finished])
+        entries, skipped = [outcome.entry for outcome in outcomes], [job.output for job in finished]
+        write_report(Path(options.report), entries, skipped, options.overwrite)
     if len(jobs) + len(finished) + len(passed_over) > 1:
         print(f"{len(outcomes) - len(failures)} restored, {len(finished)} skipped, {len(failures)} failed.")
         if passed_over:
-            names = ", ".join(passed_over[:3]) + ", ..." * (len(passed_over) > 3)
-            print(f"{len(passed_over)} passed over, as not pictures in a known format: {names}")
+            print(f"{len(passed_over)} passed over, as not pictures in a format that bpp reads: {listed(passed_over)}")
         for outcome in failures:
             print(f"  {outcome.error}", file=sys.stderr)
     if settings.simulate and len(jobs) == 1 and not failures:
         print(f"Degraded picture: {jobs[0].degraded}")
     if options.compare and (finished or len(failures) < len(outcomes)):
-        write_comparison(settings, options, outcomes, finished, command)
+        write_comparison(settings, options, outcomes, finished, shares, command)
     if dashboard and not dashboard.failed and len(failures) < len(outcomes):
         print(f"Dashboard: tensorboard --logdir {shlex.quote(str(dashboard.folder))}")
     return status

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from bpp._allocator import lasting_imports
 from bpp.batch.jobs import list_jobs
+from bpp.batch.page.command import repeating_command
 from bpp.cli.common import run
 from bpp.cli.launchers import is_spare_task
 from bpp.cli.options import parse_options
@@ -20,14 +21,13 @@ def _restore(arguments: list[str]) -> int:
         print("Nothing to do: srun did not start these tasks, so task 0 restores every picture.")
         return 0
     batch = list_jobs(settings, options)
-    program = ["python", sys.argv[0]] if sys.argv[0].endswith("restore.py") else ["bpp-restore"]
-    command = [*program, *arguments, *["--overwrite"] * (not options.overwrite)]
+    command = repeating_command(arguments, options) if options.compare else ""
     if not batch.todo:
-        print(f"Nothing to do: all {len(batch.finished)} outputs exist.")
+        print(f"Nothing to do: all {len(batch.finished)} outputs are finished.")
         if options.compare and not Path(options.compare).exists():
-            from bpp.batch.page.sources import write_comparison
+            from bpp.batch.page.sources import page_shares, write_comparison
 
-            write_comparison(settings, options, [], batch.finished, command)
+            write_comparison(settings, options, [], batch.finished, page_shares(batch.finished, settings), command)
         return 0
     with lasting_imports():
         from bpp.cli.predict import predict

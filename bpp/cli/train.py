@@ -16,9 +16,10 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from bpp._devices import is_out_of_memory
 from bpp._errors import InputError, first_line, require
-from bpp._files import find_config, new_folder, require_writable
+from bpp._files import find_config, new_folder
 from bpp._interrupt import Interrupt
 from bpp._team import hang_up
+from bpp._writing import require_writable
 from bpp.batch.jobs import ACCELERATORS
 from bpp.cli.common import quieten_libraries, run
 from bpp.cli.config import CONFIG_VERSION, read_config, require_config_version

@@ -11,9 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bpp._errors import InputError, first_line, require
-from bpp._files import atomic, read_text
+from bpp._files import read_text
+from bpp._writing import writing
+from bpp.images.foreign import foreign_format, refusal
 from bpp.images.formats import recognise
-from bpp.images.read import read_shape, read_stack
+from bpp.images.picture import Sampling
+from bpp.images.read import read_sampling, read_shape, read_stack
 from bpp.images.sources import looks_like_picture
 from bpp.images.tables import parse_table
 
@@ -45,12 +48,12 @@ def read_matrix(spec: str, longest_side: int = 255) -> NDArray[Any]:
     return matrices[chosen or 0]
 
 
-def write_matrix(path: Path, matrix: NDArray[np.float64], error: float = 0.0) -> None:
+def write_matrix(path: Path, matrix: NDArray[np.float64], error: float = 0.0, overwrite: bool = True) -> None:
     """In one of `EXACT_ENDINGS`, which `read_matrix` gives back to the last digit.
 
     An estimate's `error` follows as a comment line, which NumPy passes over in both formats.
     """
-    with atomic(path) as scratch, scratch.open("wb") as file:
+    with writing(path, overwrite) as file:
         if path.suffix.lower() == ".npy":
             np.save(file, matrix)
         else:
@@ -68,6 +71,12 @@ def stated_error(spec: str) -> float:
     stated = re.search(rb"# bpp kernel\W+version (\d+)(?:: error (0\.\d+))?", path.read_bytes()[-1000:])
     require(not stated or stated[1] == b"1", f"{path} has a newer format version; upgrade block-phila")
     return float(stated[2] or 0) if stated else 0.0
+
+
+def stated_sampling(spec: str) -> Sampling:
+    """What the header of a FITS file says of the size of its pixels. Other formats say nothing."""
+    path = Path(spec)
+    return read_sampling(path) if os.path.isfile(path) and recognise(path).name == "FITS" else Sampling()
 
 
 def _read_all(path: Path, longest_side: int) -> list[NDArray[Any]]:
@@ -95,6 +104,8 @@ def _read_all(path: Path, longest_side: int) -> list[NDArray[Any]]:
         require_side(*read_shape(path, math.inf))
         picture = read_stack(path, longest_side**3 / 1e6)
         return [picture.pixels.mean(axis=-1) if picture.is_plain and "SYX" not in picture.axes else picture.stored()]
+    if name := foreign_format(path):
+        raise InputError(refusal(name))
     return [parse_table(read_text(path, MOST_TEXT_BYTES))]
 
 

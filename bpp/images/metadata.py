@@ -71,5 +71,6 @@ def upright(picture: Picture, exif: Image.Exif) -> Picture:
         alpha=None if picture.alpha is None else turn(picture.alpha),
         dpi=picture.dpi[::-1] if picture.dpi and transposed else picture.dpi,
         exif=tags,
+        orientation=orientation if orientation in range(1, 9) else 1,
         xmp=picture.xmp and re.sub(rb"""(tiff:Orientation(?:=["']|>))\d""", rb"\g<1>1", picture.xmp),
     )

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +32,20 @@ class Grid(NamedTuple):
 
     zoom: float = 1.0
     shift: tuple[float, float] = (0.0, 0.0)
+    cropped: bool = False
+
+    @property
+    def keeps_frame(self) -> bool:
+        """Whether the picture still covers exactly the file's part of the scene."""
+        return not self.cropped and np.allclose(self.shift, (self.zoom - 1) / 2)
+
+
+class Sampling(NamedTuple):
+    """What a header says of the size of its pixels."""
+
+    arcseconds: float | None = None
+    oversampling: float = 1.0
+    """How many of a PSF's pixels make one of the detector's, along a side."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +75,20 @@ class Picture:
     grid: Grid = Grid()  # noqa: RUF009
     remarks: tuple[str, ...] = ()
     """What the file holds that is not restored or not carried over, or how it was converted."""
+    orientation: int = 1
+    """The EXIF orientation by which it was turned upright."""
+    bottom_up: bool = False
+    """Whether its first row is the lowest, as FITS may say. It is restored in that order, which its PSF shares."""
+    sampling: Sampling = Sampling()  # noqa: RUF009
+    history: str = ""
+    """What bpp did to it, for formats that keep a history."""
+    origin: str = ""
+    """The mark that says which input and settings it came from."""
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """Width and height."""
+        return self.pixels.shape[-2], self.pixels.shape[-3]
 
     @property
     def is_float(self) -> bool:
@@ -91,6 +120,13 @@ class Picture:
         """That part of each plane, without a copy."""
         alpha = None if self.alpha is None else self.alpha[..., rows, columns]
         return replace(self, pixels=self.pixels[..., rows, columns, :], alpha=alpha)
+
+    def flipped(self) -> "Picture":
+        """With its rows in the other order."""
+        return replace(self.cut(slice(None, None, -1), slice(None)), bottom_up=not self.bottom_up)
+
+    def upright(self) -> "Picture":
+        return self.flipped() if self.bottom_up else self
 
     def data_range(self) -> float:
         """The value that stands for white: the type's maximum, or 1 for floats.
@@ -139,13 +175,13 @@ class Picture:
         return values
 
     def reference_floats(self, scored: "Picture", data_range: float) -> NDArray[np.float32]:
-        """`floats` of a clean plane. If it is of the same type as the one it scores, they share their white.
+        """`marked_floats` of a clean plane. If it is of the same type as the one it scores, they share their white.
 
         So do floats on the scale of the integers that they score, such as the mean of many frames.
         """
         own = self.data_range()
         shared = self.pixels.dtype == scored.pixels.dtype or (self.is_counts and own != 1)
-        return self.floats(data_range if shared else own)
+        return self.marked_floats(data_range if shared else own).astype(np.float32, copy=False)
 
     def with_floats(self, values: NDArray[Any], data_range: float, dtype: Any) -> "Picture":
         """This plane with new C×H×W content of type `dtype`. Alpha and resolution follow a change of size.
@@ -155,6 +191,11 @@ class Picture:
         values, dtype = values.transpose(1, 2, 0), np.dtype(dtype)
         height, width = values.shape[:2]
         no_data = self.no_data if dtype == self.pixels.dtype else None
+        alpha = None if self.alpha is None else _resized_alpha(self.alpha, height, width, dtype)
+        zoom = width / self.pixels.shape[1]
+        if alpha is not None and zoom != 1:  # its soft edge reaches over pixels that had no colour
+            reach = math.ceil(max(zoom, 1 / zoom))
+            values = in_strips(partial(_bled, reach=reach), values, alpha[..., None], reach=reach, axis=-3)
 
         def pixels(strip: slice) -> NDArray[Any]:
             part = _from_floats(values[strip], data_range, dtype)
@@ -170,8 +211,6 @@ class Picture:
                 part[rows, columns, bands] = old
             return part
 
-        alpha = None if self.alpha is None else _resized_alpha(self.alpha, height, width, dtype)
-        zoom = width / self.pixels.shape[1]
         dpi = self.dpi and (self.dpi[0] * zoom, self.dpi[1] * zoom)
         return replace(self, pixels=joined(pixels, values.shape, -3), alpha=alpha, dpi=dpi, no_data=no_data)
 
@@ -263,6 +302,16 @@ def _resized_alpha(alpha: NDArray[Any], height: int, width: int, dtype: np.dtype
         return _from_floats(np.asarray(opacity), new, dtype)
 
     return joined(strip, (height, width))
+
+
+def _bled(values: NDArray[Any], alpha: NDArray[Any], reach: int) -> NDArray[Any]:
+    """H×W×S, in which a NaN that is not fully transparent has the mean of the colours within `reach`."""
+    from scipy import ndimage
+
+    known, side = np.isfinite(values), (2 * reach + 1, 2 * reach + 1, 1)
+    sums, counts = (ndimage.uniform_filter(np.where(known, one, np.float32(0)), side) for one in (values, 1))
+    filled = ~known & (alpha > 0) & (counts * math.prod(side) > 0.5)
+    return np.where(filled, sums / np.where(filled, counts, 1), values)
 
 
 def _from_floats(values: NDArray[Any], data_range: float, dtype: Any) -> NDArray[Any]:

@@ -5,13 +5,15 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 from PIL import Image, UnidentifiedImageError
 
 from bpp._errors import InputError, first_line, missing_library, require
-from bpp.images.formats import Codec, recognise
-from bpp.images.picture import MAX_MEGAPIXELS, Picture
+from bpp.images.foreign import foreign_format, refusal
+from bpp.images.formats import OTHER, Codec, recognise
+from bpp.images.picture import MAX_MEGAPIXELS, Picture, Sampling
 
 
 def read_picture(path: Path, max_megapixels: float = MAX_MEGAPIXELS) -> Picture:
@@ -45,6 +47,12 @@ def read_shape(path: Path, max_megapixels: float = MAX_MEGAPIXELS) -> tuple[int,
         return (3 if bands in (3, 4) else 1), height, width
 
 
+def read_sampling(path: Path) -> Sampling:
+    """The size of the pixels of a FITS file, from its header alone."""
+    with _reading(path) as codec:
+        return cast(Any, codec).sampling(path)
+
+
 def read_cost(path: Path) -> tuple[int, int]:
     """The count of values in all planes, and about the bytes that its decoder takes beside them."""
     with _reading(path) as codec:
@@ -57,11 +65,14 @@ def _reading(path: Path) -> Iterator[Codec]:
     """Yield the codec of a file, and turn whatever a decoder raises into an `InputError`."""
     limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None  # `read_shape` applies our own
     try:
+        kind = recognise(path)
+        if kind is OTHER and (name := foreign_format(path)):
+            raise InputError(refusal(name))
         with path.open("rb") as file:
             require(file.read(1), "the file is empty")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            yield recognise(path).codec
+            yield kind.codec
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     except UnidentifiedImageError as error:

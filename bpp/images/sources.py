@@ -1,10 +1,12 @@
 """Finding pictures: in folders, and among scikit-image's samples."""
 
 import importlib.util
+import os
 from pathlib import Path
 
 from bpp._errors import require
-from bpp.images.formats import FORMATS, OTHER, PNG, recognise
+from bpp.images.foreign import foreign_format
+from bpp.images.formats import FORMATS, OTHER, PACKED_ENDINGS, PNG, recognise
 
 SAMPLE = "sample:"
 
@@ -45,12 +47,16 @@ def locate(source: str) -> Path:
 
 
 def files_in(folder: Path) -> list[Path]:
-    """The files below `folder` that are not hidden, in a fixed order."""
-    return sorted(
-        path
-        for path in folder.rglob("*")
-        if path.is_file() and not any(part.startswith(".") for part in path.relative_to(folder).parts)
-    )
+    """The files below `folder` that are not hidden, in a fixed order. A Zarr store counts as one file."""
+    found = []
+    for path in folder.iterdir() if os.access(folder, os.R_OK | os.X_OK) else ():
+        if path.name.startswith("."):
+            continue
+        if path.is_file() or (path.is_dir() and foreign_format(path)):
+            found.append(path)
+        elif path.is_dir() and not path.is_symlink():
+            found += files_in(path)
+    return sorted(found)
 
 
 def looks_like_picture(path: Path) -> bool:
@@ -58,8 +64,9 @@ def looks_like_picture(path: Path) -> bool:
     return any(path.suffix.lower() in row.endings for row in FORMATS) or recognise(path) is not OTHER
 
 
-def lossless_ending(path: Path) -> str:
-    """The name ending under which a picture is written into a folder: its own format's if that is kept, else PNG's."""
+def lossless_name(path: Path, place: Path) -> Path:
+    """`place`, with the picture's ending in an output folder: its own format's if that is kept, else PNG's."""
     kind = recognise(path)
     endings = (kind if kind.kept else PNG).endings
-    return path.suffix if path.suffix.lower() in endings else endings[0]
+    place = place.with_suffix("") if place.suffix.lower() in PACKED_ENDINGS else place
+    return place if place.suffix.lower() in endings else place.with_suffix(endings[0])

@@ -13,6 +13,7 @@ _COMMENT = re.compile(r"(?<!#)#(?![A-ZÀ-Ü/0]+[!?]|N/[AD]|NV|##+(?:[,;\t]|$)).*
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _SPACED_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(\s\d{3})+([.,]\d+)?")
 _WHOLE = re.compile(r"[-+]?\d+")
+_NUMERAL = re.compile(r"[-+−]?([\d.,]+(e[-+−]?\d+)?|nan|inf)", re.IGNORECASE)
 _LONGEST_LINE = 100_000
 
 Rows = list[tuple[int, list[str]]]
@@ -20,7 +21,7 @@ Rows = list[tuple[int, list[str]]]
 
 
 def parse_table(text: str) -> NDArray[np.float64]:
-    rows, delimiter = _split(text)
+    rows, delimiter = _split(_without_title(text))
     rows = _without_labels(_without_margins(rows))
     values = []
     for number, cells in rows:
@@ -36,6 +37,37 @@ def parse_table(text: str) -> NDArray[np.float64]:
             "save it without thousands marks, or with the same decimals in every cell",
         )
     return np.array(values)
+
+
+def _without_title(text: str) -> str:
+    """The text with the lines of words above the table blanked.
+
+    A line with a cell for each column stays, and is refused later: it may be a row with a slip in it, or name columns
+    that are no kernel's. So do pandas' and R's labels, which are understood later.
+    """
+    lines = text.splitlines()
+    count = next((index for index, line in enumerate(lines) if not _is_words(line)), 0)
+    titles = [index for index in range(count) if _COMMENT.sub("", lines[index]).strip(" \t,;")]
+    if not titles:
+        return text
+    rows, delimiter = _split("\n".join([""] * count + lines[count:]))
+    width = max(sum(map(bool, cells)) for _, cells in rows)
+    for index, line in enumerate(lines[:count]):  # with the empty rows among and below them
+        unquoted = re.sub(r'"([^"]*)"', lambda quoted: re.sub(r"[,;\t]", " ", quoted[1]), line)
+        cells = [cell.strip() for cell in unquoted.split(delimiter or None) if cell.strip()]
+        is_row = len(cells) == width > 1 and (
+            any(map(_NUMERAL.fullmatch, cells)) or (delimiter and " " not in "".join(cells))
+        )
+        is_labels = len(cells) == width - 1 > 1 and delimiter and unquoted.startswith(delimiter)
+        lines[index] = line if is_row or is_labels else ""
+    return "\n".join(lines)
+
+
+def _is_words(line: str) -> bool:
+    """Whether it is empty, or has letters and is at most half numbers."""
+    words = re.findall(r'[^\s,;"]+', _COMMENT.sub("", line))
+    numbers = sum(bool(_NUMERAL.fullmatch(word)) for word in words)
+    return not words or (2 * numbers <= len(words) and any(letter.isalpha() for letter in line))
 
 
 def _split(text: str) -> tuple[Rows, str]:

@@ -1,5 +1,6 @@
 """Writing a picture in the format that its name asks for, with what that format can carry over."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, cast
@@ -7,9 +8,12 @@ from typing import Any, cast
 import numpy as np
 
 from bpp._errors import InputError, first_line, missing_library
-from bpp._files import atomic
-from bpp.images.formats import WRITABLE
+from bpp._writing import writing
+from bpp.images.exif import corrected_exif
+from bpp.images.formats import FITS, WRITABLE, Carried
 from bpp.images.picture import Picture
+from bpp.images.read import read_stack
+from bpp.images.xmp import corrected_xmp
 
 
 def depth_for(path: Path, original: Picture, data_range: float) -> tuple[np.dtype[Any], float]:
@@ -21,16 +25,29 @@ def depth_for(path: Path, original: Picture, data_range: float) -> tuple[np.dtyp
     return dtype, float(np.iinfo(dtype.name).max) if dtype.kind != "f" else data_range if original.header else 1.0
 
 
-def write_picture(path: Path, picture: Picture) -> None:
-    """`picture` has the type that `depth_for` gave."""
+def write_picture(path: Path, picture: Picture, overwrite: bool = True) -> list[str]:
+    """`picture` has the type that `depth_for` gave. Returns a warning for any metadata that had to be removed."""
     kind = WRITABLE[path.suffix.lower()]
+    exif, from_exif = corrected_exif(picture)
+    xmp, from_xmp = corrected_xmp(picture)
+    removed = [*(from_exif if Carried.EXIF in kind.holds else []), *(from_xmp if Carried.XMP in kind.holds else [])]
+    picture = replace(picture if kind is FITS else picture.upright(), exif=exif, xmp=xmp)
     for name in ("exif", "xmp", "comment") if kind.largest_block else ():
         if len(getattr(picture, name) or b"") > (kind.largest_block or 0):  # `require_fit` has said so
             picture = replace(picture, **dict.fromkeys([name], cast(Any, None)))
     try:
-        with atomic(path) as scratch, scratch.open("wb") as file:
-            kind.codec.write(file, picture, kind.name)
+        with writing(path, overwrite) as file:
+            removed += kind.codec.write(file, picture, kind.name) or []
     except ImportError as error:
         raise InputError(f"cannot write {path}: {missing_library(error)}") from error
     except (OSError, ValueError) as error:
         raise InputError(f"cannot write {path}: {getattr(error, 'strerror', None) or first_line(error)}") from error
+    if not removed:
+        return []
+    return [f"left out of {path}, since it would no longer be true: {'; '.join(dict.fromkeys(removed))}"]
+
+
+def read_back(path: Path, original: Picture) -> Picture:
+    """A file that was written from `original`, with its rows in the same order as that has them."""
+    picture = read_stack(path, math.inf)
+    return picture if picture.bottom_up == original.bottom_up else picture.flipped()

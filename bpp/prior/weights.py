@@ -15,7 +15,8 @@ from safetensors.torch import save
 from torch import Tensor
 
 from bpp._errors import InputError, first_line, require
-from bpp._files import atomic, find_weights, shipped
+from bpp._files import find_weights, shipped
+from bpp._writing import writing
 from bpp.prior.architecture import ACTIVATIONS, PREFIX, Architecture
 from bpp.prior.learned import Learned, from_json, to_json
 
@@ -74,8 +75,8 @@ class Weights:
     def save(self, path: Path) -> None:
         require_finite(self.state)
         tensors = {key: value.detach().cpu().contiguous() for key, value in self.state.items()}
-        with atomic(path) as scratch:
-            scratch.write_bytes(save(tensors, self.metadata()))
+        with writing(path) as file:
+            file.write(save(tensors, self.metadata()))
 
 
 def load_weights(source: str | Path, channels: int = 3) -> Weights:

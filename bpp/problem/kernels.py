@@ -27,6 +27,8 @@ class Blur:
     """If it is an estimate: the level of noise that its inexactness is worth."""
     remarks: tuple[str, ...] = ()
     """What was corrected in it."""
+    arcseconds: float | None = None
+    """The side of its pixels, if its file says."""
 
     @classmethod
     def named(cls, spec: str, scale: int = 1) -> "Blur":

@@ -1,5 +1,6 @@
-"""A measured point spread function, and the two faults that it often comes with."""
+"""A measured point spread function, and the faults that it often comes with: its origin, an offset, its sampling."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -42,3 +43,16 @@ def _pedestal(kernel: Kernel) -> float:
 def _frame(kernel: Kernel, depth: int) -> Kernel:
     inner = kernel[depth : len(kernel) - depth, depth : kernel.shape[1] - depth]
     return np.concatenate([inner[0], inner[-1], inner[1:-1, 0], inner[1:-1, -1]])
+
+
+def resampled(kernel: Any, ratio: float) -> Kernel:
+    """On pixels that are `ratio` times as wide, about its middle. Each holds the light that falls on its area."""
+    from scipy.interpolate import PchipInterpolator
+
+    kernel = np.asarray(kernel, np.float64)
+    for axis, length in enumerate(kernel.shape):
+        count = math.ceil(length / ratio - 1e-6) | 1
+        edges = (length / 2 + ratio * (np.arange(count + 1) - count / 2)).clip(0, length)
+        summed = np.insert(kernel.cumsum(axis), 0, 0, axis)
+        kernel = np.diff(PchipInterpolator(np.arange(length + 1), summed, axis)(edges), axis=axis)
+    return kernel

@@ -13,9 +13,10 @@ from bpp._devices import why_cuda_fails
 from bpp._errors import InputError, RestorationWarning, require
 from bpp.images.picture import Picture, from_array
 from bpp.restoration.engine import Engine
+from bpp.restoration.output import Output
 from bpp.restoration.result import Result
 from bpp.restoration.settings import Settings
-from bpp.restoration.stack import Output, Stack
+from bpp.restoration.stack import Stack
 
 Array = TypeVar("Array", NDArray[Any], Tensor)
 

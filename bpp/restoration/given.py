@@ -1,6 +1,7 @@
 """Kernels and masks that settings name as files. It is the only place here that reads a picture file."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,15 @@ from numpy.typing import NDArray
 
 from bpp._errors import InputError, require
 from bpp.images.masks import marked_pixels
-from bpp.images.matrices import read_matrix, stated_error
+from bpp.images.matrices import read_matrix, stated_error, stated_sampling
 from bpp.images.read import read_picture
 from bpp.images.sources import locate
 from bpp.problem import kernels
 from bpp.problem.kernels import Blur
-from bpp.problem.psf import measured_blur
+from bpp.problem.psf import measured_blur, resampled
 
+_SAME_SIZE = 0.03
+"""Pixel sizes that differ by less than this share are taken to be one size, rounded in two ways."""
 _EMPTY_MASK = "the mask marks nothing; white marks the missing pixels"
 
 
@@ -27,11 +30,37 @@ def given_blur(spec: Any, scale: int = 1) -> Blur:
     if kernels.is_named(spec):
         return Blur.named(spec, scale)
     try:
-        return measured_blur(spec, read_matrix(spec), stated_error(spec))
+        return _from_file(spec, scale)
     except InputError as error:
         hint = f"; the kernels by name are auto, shake, {kernels.FORMS}" if "no such file" in str(error) else ""
         named = str(error).startswith(spec.rpartition(":")[0] or spec)
         raise InputError(f"kernel {error}{hint}" if named else f"kernel {spec}: {error}") from error
+
+
+def resampled_blur(blur: Blur, arcseconds: float | None, scale: int) -> Blur:
+    """For a picture with pixels of this size, enlarged by `scale`. If either size is unknown, `blur` itself."""
+    if not (blur.arcseconds and arcseconds) or abs(arcseconds / scale / blur.arcseconds - 1) < _SAME_SIZE:
+        return blur
+    wanted = arcseconds / scale
+    line = f"the kernel {blur.name} has pixels of {blur.arcseconds:.4g} arcsec, and the result {wanted:.4g}"
+    side = max(blur.kernel.shape) * blur.arcseconds / wanted
+    require(1 < side <= kernels.MAX_SIDE, f"{line}, so it would be {side:.3g} px a side; check both headers")
+    kernel = kernels.normalised(resampled(blur.kernel, wanted / blur.arcseconds))
+    return replace(blur, kernel=kernel, arcseconds=wanted, remarks=(*blur.remarks, f"{line}, so it was resampled"))
+
+
+def _from_file(spec: str, scale: int) -> Blur:
+    """A PSF that says it is oversampled is binned to the result's pixels."""
+    arcseconds, oversampling = stated_sampling(spec)
+    ratio = oversampling / scale if oversampling > 1 else 1.0
+    matrix, remarks = read_matrix(spec, int(kernels.MAX_SIDE * min(max(ratio, 1), 16))), []
+    if ratio != 1 and np.squeeze(matrix).ndim == 2 and np.isfinite(matrix).all():
+        matrix, arcseconds = resampled(np.squeeze(matrix), ratio), arcseconds and arcseconds * ratio
+        remarks.append(
+            f"the kernel {spec} is oversampled {oversampling:g} times, and was binned to the result's pixels"
+        )
+    blur = measured_blur(spec, matrix, stated_error(spec))
+    return replace(blur, arcseconds=arcseconds, remarks=(*remarks, *blur.remarks))
 
 
 def missing_pixels(mask: Any, check: Callable[[tuple[int, ...]], object] = tuple) -> tuple[NDArray[np.bool_], str]:

@@ -13,27 +13,21 @@ from scipy import ndimage
 from torch import Tensor
 
 from bpp._errors import require
-from bpp._storage import new_array, new_like, thinned
+from bpp._storage import new_like, thinned
 from bpp.images.picture import Grid, Picture
 from bpp.problem.kernels import Blur, Kernel
 from bpp.problem.units import Units
 from bpp.restoration.engine import Observer
 from bpp.restoration.excerpt import crop_regions
+from bpp.restoration.given import resampled_blur
 from bpp.restoration.observation import Request
+from bpp.restoration.output import Output, Part
 from bpp.restoration.result import Result
 from bpp.restoration.run import Run
 from bpp.restoration.settings import Settings
 from bpp.solver.progress import Step
 
 _SAMPLED_PLANES, _SAMPLED_PIXELS = 16, 2_000_000
-
-
-class Part(NamedTuple):
-    """What the solver takes at once: one plane, in grey or in colour."""
-
-    channel: int
-    place: tuple[int, ...]
-    bands: slice
 
 
 class Shared(NamedTuple):
@@ -63,43 +57,6 @@ class Finished:
     psnr_iterate: float | None
 
 
-class Output:
-    """A picture of one type that is filled plane by plane, with the axes and metadata of `original`."""
-
-    def __init__(self, original: Picture, dtype: Any, white: float) -> None:
-        self._original, self.dtype, self._white = original, dtype, white
-        self.picture = original
-        """The original, until the first plane is put."""
-        self.cut_off = 0
-        """How many values the type could not hold."""
-        self.earlier: dict[str, Any] = {}
-        """The `pixels` and `alpha` that an interrupted run had filled."""
-
-    def filled(self) -> dict[str, Any]:
-        """As `earlier` takes them."""
-        arrays = {"pixels": self.picture.pixels, "alpha": self.picture.alpha}
-        return self.earlier if self.picture is self._original else {k: v for k, v in arrays.items() if v is not None}
-
-    def warnings(self) -> list[str]:
-        line = f"{self.cut_off} restored values lie well beyond what {np.dtype(self.dtype)} holds, and were cut off"
-        return [f"{line}; give and take floats to keep them"] * bool(self.cut_off)
-
-    def put(self, part: Part, values: Tensor, grid: Grid) -> None:
-        original = self._original
-        given, floats = original.plane(part.place, part.bands), values.cpu().numpy()
-        plane = given.with_floats(floats, self._white, self.dtype)
-        self.cut_off += given.cut_off(floats, self._white, self.dtype)
-        if self.picture is original:
-            shape = (*original.planes, *plane.pixels.shape[:2])
-            pixels = new_array((*shape, original.pixels.shape[-1]), self.dtype)
-            alpha = None if plane.alpha is None else new_array(shape, self.dtype)
-            self.picture = replace(plane, pixels=pixels, alpha=alpha, axes=original.axes, grid=grid)
-            self.picture = replace(self.picture, **self.earlier)
-        self.picture.pixels[part.place][..., part.bands] = plane.pixels
-        if self.picture.alpha is not None:
-            self.picture.alpha[part.place] = plane.alpha
-
-
 class Stack(Observer):
     """It must observe the runs that `restore` starts. `data_range` is the user's white, if there is one."""
 
@@ -109,6 +66,7 @@ class Stack(Observer):
         if settings.axes:
             picture, reference = picture.with_axes(settings.axes), reference and reference.with_axes(settings.axes)
         self.picture, self.white, self._rescale = picture, data_range or picture.data_range(), not data_range
+        settings = _with_kernels_for(picture, settings)
         self._settings, self._reference, self._name = settings, reference, name
         self.parts = list(_parts(picture, in_colour=len(settings.channel_settings) in (0, _channels(picture))))
         self.channels, kernels = self.parts[-1].channel + 1, len(settings.channel_settings)
@@ -151,9 +109,10 @@ class Stack(Observer):
         grids = {"image": Grid(scale, (rows, columns)), "degraded": Grid(1 / scale, (-rows / scale, -columns / scale))}
         for name, output in self.outputs.items():
             unmoved = scale == 1 or (self._settings.simulate and name == "image")
-            zoom, shift = Grid() if unmoved else grids[name]
+            (zoom, shift, _), values = Grid() if unmoved else grids[name], getattr(result, name)
+            cropped = not np.allclose(np.multiply(zoom, self.picture.size), values.shape[:0:-1])
             top, left = (part.start for part in self._regions[name]) if self._regions else (0, 0)
-            output.put(self.parts[done], getattr(result, name), Grid(zoom, (shift[0] - top, shift[1] - left)))
+            output.put(self.parts[done], values, Grid(zoom, (shift[0] - top, shift[1] - left), cropped))
         kept = {name: getattr(result, name) for name in Finished.__annotations__ if name != "channel"}
         self.finished.append(Finished(self.parts[done].channel, **kept))
         if done + 1 == len(self.parts) or self.parts[done + 1].channel != self.parts[done].channel:
@@ -212,6 +171,18 @@ class Stack(Observer):
         count = min(len(rest), _SAMPLED_PLANES, max(1, _SAMPLED_PIXELS // math.prod(self.picture.pixels.shape[-3:-1])))
         chosen = [first, *(rest[index * len(rest) // count] for index in range(count))]
         return _together((self._request(part).picture for part in chosen), len(chosen), 1)
+
+
+def _with_kernels_for(picture: Picture, settings: Settings) -> Settings:
+    """A kernel file that states another pixel size than the picture's is resampled to that of the result."""
+    channels = settings.channel_settings or (settings,)
+    blurs = [resampled_blur(channel.blur, picture.sampling.arcseconds, settings.factor) for channel in channels]
+    if all(blur is channel.blur for blur, channel in zip(blurs, channels, strict=True)):
+        return settings
+    return replace(
+        settings,
+        kernel=[blur if blur is not one.blur else one.kernel for blur, one in zip(blurs, channels, strict=True)],
+    )
 
 
 def _together(planes: Iterator[Tensor], count: int, dim: int) -> Tensor:

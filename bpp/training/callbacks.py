@@ -5,14 +5,25 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning import Callback, Trainer
+from lightning.pytorch.plugins import TorchCheckpointIO
 
-from bpp._files import atomic, new_folder
+from bpp._files import new_folder
 from bpp._interrupt import Interrupt
+from bpp._writing import writing
 from bpp.prior.weights import load_weights
 from bpp.training.validation import SCORE
 
 CHECKPOINT, WEIGHTS, CONFIG = "last.ckpt", "weights.safetensors", "config.yaml"
+
+
+class _WholeCheckpoints(TorchCheckpointIO):
+    """Lightning's own writer may copy a checkpoint over the last one, which a full disk would then destroy."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        with writing(Path(path)) as file:
+            torch.save(checkpoint, file)
 
 
 class RunFolder(Callback):
@@ -29,6 +40,7 @@ class RunFolder(Callback):
         self.best_step, self._saved_step, self._rescore = 0, -1, False
 
     def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
+        trainer.strategy.checkpoint_io = _WholeCheckpoints()
         trainer.strategy.barrier()  # every process has read its starting weights, which may be the earlier run's
         if not trainer.is_global_zero:
             return
@@ -37,8 +49,8 @@ class RunFolder(Callback):
             for path in self._earlier:
                 path.rename(aside / path.name)
             print(f"The earlier run is now in {aside}. To continue a run, use --resume.")
-        with atomic(self._folder / CONFIG) as scratch:
-            scratch.write_text(self._config, encoding="utf-8")
+        with writing(self._folder / CONFIG) as file:
+            file.write(self._config.encode())
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
         score, step = module.validation.scalars[SCORE], trainer.global_step

@@ -5,9 +5,11 @@ import sys
 from pathlib import Path
 
 import lightning
+import lightning_utilities.core.rank_zero
 import pytest
 import torch
 from lightning.pytorch.accelerators import CUDAAccelerator, MPSAccelerator
+from lightning.pytorch.utilities import rank_zero_only
 
 import bpp
 from bpp.cli import hardware, train
@@ -18,6 +20,8 @@ from tests.helpers import photo, save
 @pytest.fixture
 def gpus(monkeypatch):
     monkeypatch.setattr(os, "environ", dict(os.environ))
+    for own in (rank_zero_only, lightning_utilities.core.rank_zero.rank_zero_only):  # a trainer sets these for good
+        monkeypatch.setattr(own, "rank", 0, raising=False)
 
     def install(count, fault=None):
         monkeypatch.setattr(torch.cuda, "device_count", lambda: count)

@@ -103,7 +103,10 @@ def test_fits_of_every_type_comes_out_as_it_went_in(cli, dtype, scaling, shape, 
     # Round holes the start is a fit at the noise level, and these values are all noise.
     assert cli("--image", "a.fits", *UNCHANGED, *("--noise-level", 0) * ("BLANK" in scaling)).status == 0
     np.testing.assert_allclose(fits.getdata("restored/a.fits", unit), expected, atol=1e-3)
-    assert dict(fits.getheader("restored/a.fits", unit)) == dict(fits.getheader("a.fits", unit))
+    given, written = (list(fits.getheader(name, unit).items()) for name in ("a.fits", "restored/a.fits"))
+    added = [card for card in written if card[0] == "BPPORIG" or (card[0] == "HISTORY" and card not in given)]
+    assert dict(card for card in written if card not in added) == dict(given)
+    assert any("bpp: restored" in text and "task denoise" in text for _, text in added)
     assert fits.getdata("restored/a.fits", unit + 1)["flux"].tolist() == [1.5, 2.5]
 
 

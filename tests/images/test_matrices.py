@@ -49,6 +49,24 @@ def test_bad_text_names_the_line(text, cause):
         read_matrix("k.csv")
 
 
+@pytest.mark.parametrize(
+    "title", ["PSF", "Kernel 2", "PSF, measured on 2026-10-01; 60x oil, NA 1.4", '"Bead, green",,\n,,', "Größe\n\nµm"]
+)
+@pytest.mark.parametrize(
+    "table", ["0.5,1,0\n2,0.25,3", "0,5;1;0\n2;0,25;3", "0.5 1 0\n2 .25 3", "0,5\t1\t0\n2\t0,25\t3"]
+)
+def test_a_title_above_the_table_is_passed_over(title, table):
+    Path("k.csv").write_text(f"{title}\n{table}", "utf-8")
+    assert np.array_equal(read_matrix("k.csv"), MATRIX)
+
+
+@pytest.mark.parametrize("first", ["O.5,1,0", "x,y,value", "O.5,l,0", "O.5 l 0"])
+def test_a_first_row_with_a_slip_is_no_title(first):
+    Path("k.csv").write_text(first + ("\n2,0.25,3" if "," in first else "\n2 0.25 3"))
+    with pytest.raises(InputError, match="line 1"):
+        read_matrix("k.csv")
+
+
 def test_arrays_and_pictures():
     np.save("k.npy", MATRIX)
     tifffile.imwrite("k.tif", MATRIX)

@@ -1,49 +1,86 @@
 """Which pictures go on the page."""
 
+import math
 from contextlib import suppress
 from pathlib import Path
 
 from bpp._errors import InputError
-from bpp.batch.jobs import FileOptions, Job
+from bpp.batch.jobs import OTHER_INPUT, FileOptions, Job, what_differs
+from bpp.batch.origin import Origin, file_checksums
 from bpp.batch.page.views import Side
-from bpp.batch.page.write import Section, Shown, show, write_page
+from bpp.batch.page.write import Section, Shown, shares_of_page, show, write_page
 from bpp.batch.report import Outcome
 from bpp.images.picture import Picture
-from bpp.images.read import read_stack
+from bpp.images.read import read_shape, read_stack
 from bpp.images.sources import locate
-from bpp.images.write import depth_for
+from bpp.images.write import depth_for, read_back
 from bpp.restoration.settings import Settings
 from bpp.restoration.stack import Stack
 
+_AXES = {"T": "time", "Z": "Z", "C": "channel", "S": "band", "R": "series"}
 
-def shown_of(stack: Stack, saved: dict[str, Picture], white: float, among: int) -> Shown:
+
+def page_shares(jobs: list[Job], settings: Settings) -> dict[str, int]:
+    """The bytes of the page that each source may take, from the sizes in the headers."""
+    pixels = dict.fromkeys((job.source for job in jobs), 0.0)
+    for job in jobs:
+        with suppress(InputError):
+            _, height, width = read_shape(locate(job.source), math.inf)
+            shown = math.prod(settings.crop[2:]) if isinstance(settings.crop, tuple) else height * width
+            pixels[job.source] = shown * (1 + settings.factor ** (-2 if settings.simulate else 2))
+    return shares_of_page(pixels)
+
+
+def shown_of(stack: Stack, saved: dict[str, Picture], white: float, share: int) -> Shown:
     """Its plane of most contrast in the first channel. `saved` holds its outputs, which have their white at `white`."""
     part = stack.parts[0]
     before = (saved["degraded"], white) if "degraded" in saved else (stack.shown, stack.white)
     sides = (
-        Side(picture.plane(part.place if picture.planes else (), part.bands), level)
+        Side(picture.plane(part.place if picture.planes else (), part.bands).upright(), level)
         for picture, level in (before, (saved["image"], white))
     )
-    return show(next(sides), next(sides), among, len(stack.parts), stack.first_kernel)
+    kernel = stack.first_kernel
+    kernel = kernel[::-1] if kernel is not None and stack.picture.bottom_up else kernel
+    return show(next(sides), next(sides), share, _plane_name(stack), kernel)
 
 
 def write_comparison(
-    settings: Settings, options: FileOptions, outcomes: list[Outcome], finished: list[Job], command: list[str]
+    settings: Settings,
+    options: FileOptions,
+    outcomes: list[Outcome],
+    finished: list[Job],
+    shares: dict[str, int],
+    command: str,
 ) -> None:
-    among = len(outcomes) + len(finished)
-    sections = [Section(job.source, _from_files(job, settings, options, among), None) for job in finished]
+    files = file_checksums(settings)
+    sections = [
+        Section(job.source, _from_files(job, settings, options, shares[job.source], files), None) for job in finished
+    ]
     sections += [Section(outcome.source, outcome.shown, outcome.entry) for outcome in outcomes]
-    write_page(Path(options.compare or ""), sections, command)
+    write_page(Path(options.compare or ""), sections, command, options.overwrite)
     print(f"Before and after: {options.compare}")
 
 
-def _from_files(job: Job, settings: Settings, options: FileOptions, among: int) -> Shown | None:
-    """For a picture that an earlier run restored, if its files are what these settings would give."""
-    with suppress(InputError):
+def _plane_name(stack: Stack) -> str:
+    """Such as `Z 3 of 12, channel 1 of 2`, counted from 1. A single picture has none."""
+    picture, part = stack.picture, stack.parts[0]
+    axes = [*zip(picture.plane_axes, part.place, picture.planes, strict=True)]
+    axes += [] if part.bands.start is None else [("S", part.bands.start, picture.pixels.shape[-1])]
+    return ", ".join(f"{_AXES.get(axis, 'plane')} {at + 1} of {count}" for axis, at, count in axes if count > 1)
+
+
+def _from_files(job: Job, settings: Settings, options: FileOptions, share: int, files: dict[str, int]) -> Shown | None:
+    """For a picture that an earlier run restored, if its files came from this input and have the size to match it."""
+    with suppress(InputError, OSError):
+        difference = what_differs(job, settings, options, files)
+        paths = {"image": job.output} | ({"degraded": job.degraded} if settings.simulate else {})
+        if difference == OTHER_INPUT or len(set(map(Origin.marked_in, paths.values()))) > 1:
+            return None
         stack = Stack(read_stack(locate(job.source), options.max_megapixels), settings, options.data_range, None, "")
-        files = {"image": job.output} | ({"degraded": job.degraded} if settings.simulate else {})
-        saved = {name: read_stack(file, float("inf")) for name, file in files.items()}
+        saved = {name: read_back(path, stack.picture) for name, path in paths.items()}
         *planes, height, width, bands = saved.get("degraded", stack.shown).pixels.shape
         if saved["image"].pixels.shape == (*planes, settings.factor * height, settings.factor * width, bands):
-            return shown_of(stack, saved, depth_for(job.output, stack.picture, stack.white)[1], among)
+            shown = shown_of(stack, saved, depth_for(job.output, stack.picture, stack.white)[1], share)
+            other = [f"It was restored {difference} than the command below has."] if difference else []
+            return shown._replace(notes=[*other, *shown.notes])
     return None

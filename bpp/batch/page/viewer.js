@@ -2,16 +2,18 @@
 
 const clamp = (value, low, high) => Math.min(high, Math.max(low, value));
 
-/** Puts an article's figures under one slider. `zoom` is in the screen's own pixels for each of the picture's. */
+/** Puts an article's figures under one slider. `zoom` is in the screen's own pixels for each of the figure's. */
 function addViewer(article) {
   const views = [...article.querySelectorAll("figure")].map((figure) => {
     figure.remove();
     const [caption, before, after] = figure.children;
-    return { label: caption.textContent, before, after, size: [+figure.dataset.width, +figure.dataset.height] };
+    const { width, height, left, top, reduction } = figure.dataset;
+    const place = { size: [+width, +height], corner: [+left, +top], reduction: +reduction };
+    return { label: caption.textContent, before, after, transparent: figure.matches(".transparent"), ...place };
   });
   if (!views.length) return;
   const viewer = document.querySelector("template").content.firstElementChild.cloneNode(true);
-  article.querySelector("h1").after(viewer);
+  article.querySelector(".facts").before(viewer);
   const [menu, stage, slider, readout, divider] = ["select", ".stage", "input", "output", ".divider"].map(
     (selector) => viewer.querySelector(selector),
   );
@@ -35,15 +37,17 @@ function addViewer(article) {
     stage.classList.toggle("magnified", scale >= 2 || scale === 1);
     stage.classList.toggle("zoomed", scale > fit());
     stage.style.setProperty("--split", `${slider.value}%`);
-    readout.value = `${Math.round(100 * scale)}%`;
+    readout.value = `${Math.round((100 * scale) / view.reduction)}%`;
   }
 
   function choose() {
     view = views[menu.selectedIndex];
     [centre, zoom] = [view.size.map((side) => side / 2), null];
     stage.style.aspectRatio = view.size.join(" / ");
-    stage.children[0].replaceChildren(view.after);
-    stage.children[1].replaceChildren(view.before);
+    stage.classList.toggle("transparent", view.transparent);
+    [view.after, view.before].forEach((image, index) => {
+      stage.children[index].replaceChildren(stage.children[index].querySelector(".label"), image);
+    });
     if (stage.clientWidth) draw();
   }
 
@@ -60,9 +64,21 @@ function addViewer(article) {
     move(...offset);
   }
 
+  /** An overview has no real pixels, so the detail that is nearest to its middle is shown in its place. */
+  function realPixels() {
+    if (view.reduction > 1) {
+      const gap = ({ corner, size }) =>
+        Math.hypot(...centre.map((at, axis) => at * view.reduction - corner[axis] - size[axis] / 2));
+      const gaps = views.map((one) => (one.reduction > 1 ? Infinity : gap(one)));
+      menu.selectedIndex = gaps.indexOf(Math.min(...gaps));
+      choose();
+    }
+    zoom = 1;
+  }
+
   const keys = new Map([
     ["0", () => (zoom = null)],
-    ["1", () => (zoom = 1)],
+    ["1", realPixels],
     ["+", () => zoomBy(2)],
     ["=", () => zoomBy(2)],
     ["-", () => zoomBy(0.5)],
@@ -75,26 +91,33 @@ function addViewer(article) {
   function on(target, type, act) {
     const listener = (event) => {
       act(event);
-      draw();
+      if (stage.clientWidth) draw();
     };
     target.addEventListener(type, listener, { passive: false });
   }
 
   on(viewer, "click", (event) => keys.get(event.target.dataset.key)?.());
-  on(viewer, "keydown", (event) => {
-    const elsewhere = event.key.startsWith("Arrow") && event.target !== stage;
-    if (elsewhere || event.ctrlKey || event.metaKey || event.altKey || !keys.has(event.key)) return;
+  on(document, "keydown", (event) => {
+    if (article.hidden || event.ctrlKey || event.metaKey || event.altKey || !keys.has(event.key)) return;
+    // Arrows belong to the slider or the menu that has the focus, and scroll the page until the picture is zoomed.
+    const elsewhere = [slider, menu].includes(event.target) || !stage.classList.contains("zoomed");
+    if (event.key.startsWith("Arrow") && elsewhere) return;
     keys.get(event.key)();
     event.preventDefault();
   });
   on(stage, "wheel", (event) => {
-    if (event.deltaY > 0 && !stage.classList.contains("zoomed")) return; // the page scrolls instead
-    zoomBy(2 ** (-event.deltaY / (event.deltaMode ? 8 : 300)), [event.clientX, event.clientY]);
-    event.preventDefault();
+    const [across, down] = [event.deltaX, event.deltaY].map((delta) => delta * (event.deltaMode ? 40 : 1));
+    const before = `${centre}`;
+    // A pinch on a trackpad arrives as the wheel with Ctrl. Otherwise the picture moves until it ends, and then the page.
+    if (event.ctrlKey || event.metaKey) zoomBy(2 ** clamp(-down / 100, -1, 1), [event.clientX, event.clientY]);
+    else move(-across, -down);
+    draw();
+    if (event.ctrlKey || event.metaKey || `${centre}` !== before) event.preventDefault();
   });
   on(stage, "pointerdown", (event) => {
     stage.setPointerCapture(event.pointerId);
-    const slides = event.target === divider || !stage.classList.contains("zoomed");
+    // A finger must start on the line to move it, or each swipe down the page would.
+    const slides = event.target === divider || (event.pointerType !== "touch" && !stage.classList.contains("zoomed"));
     fingers.set(event.pointerId, { at: [event.clientX, event.clientY], slides });
   });
   stage.addEventListener("pointermove", (event) => {
@@ -106,7 +129,9 @@ function addViewer(article) {
     if (other) {
       const gap = (at) => Math.max(1, Math.hypot(at[0] - other.at[0], at[1] - other.at[1]));
       finger.slides = other.slides = false;
-      zoomBy(gap(to) / gap(from), other.at);
+      const middle = (at) => at.map((value, axis) => (value + other.at[axis]) / 2);
+      zoomBy(gap(to) / gap(from), middle(from));
+      move((to[0] - from[0]) / 2, (to[1] - from[1]) / 2);
     } else if (finger.slides) {
       slider.value = (100 * (to[0] - stage.getBoundingClientRect().x)) / stage.clientWidth;
     } else {

@@ -24,6 +24,11 @@ class View(NamedTuple):
     after: bytes
     size: tuple[int, int]
     """The width and height of `after`. `before` covers the same part, perhaps with fewer pixels."""
+    reduction: int = 1
+    """How many of the result's pixels make one of these, along a side."""
+    corner: tuple[int, int] = (0, 0)
+    """The column and row in the result at which it starts."""
+    transparent: bool = False
 
 
 class Side(NamedTuple):
@@ -43,6 +48,12 @@ class Side(NamedTuple):
         """H×W×S with white at 1, and NaN where it is missing."""
         return self.picture.marked_floats(self.white).transpose(1, 2, 0)
 
+    def opacity(self) -> list[NDArray[Any]]:
+        """As H×W×1 from 0 to 255, in a list that is empty if it has no alpha."""
+        alpha = self.picture.alpha
+        opaque = 1.0 if self.picture.is_float else np.iinfo(self.picture.pixels.dtype).max
+        return [] if alpha is None else [alpha[..., None] * np.float32(255 / opaque)]
+
 
 class Pair:
     """Two sides under one stretch."""
@@ -51,6 +62,7 @@ class Pair:
         self._sides, self._zoom = (before, after), max(1, round(after.shape[1] / before.shape[1]))
         self._levels, picture = _levels(before, after), before.picture
         self._profile = picture.icc_profile if len(picture.icc_profile or b"") <= _LARGEST_PROFILE else None
+        self._transparent = picture.alpha is not None
         low, high = (level * before.white for level in self._levels)
         self.stretch = "" if self._levels == (0, 1) else f"Both sides show {low:.6g} as black and {high:.6g} as white."
 
@@ -63,12 +75,13 @@ class Pair:
             if len(whole.before) + len(whole.after) <= budget:
                 return [whole]
         # Noise does not compress. The overview gets one half, and the details the other.
-        pixels = 0.9 * budget / (4 * after.picture.pixels.shape[-1])
+        pixels = 0.9 * budget / (4 * (after.picture.pixels.shape[-1] + self._transparent))
         factor = math.ceil(math.sqrt(height * width / pixels))
         while math.ceil(height / factor) * math.ceil(width / factor) > pixels:
             factor += 1
         small = self._bytes(before, math.ceil(factor / self._zoom)), self._bytes(after, factor)
-        overview = View(f"Overview, reduced {factor} times", self._png(small[0]), self._png(small[1]), small[1].size)
+        label, (first, second) = f"Overview, reduced {factor} times", map(self._png, small)
+        overview = View(label, first, second, small[1].size, factor, transparent=self._transparent)
         side = max(1, int(math.sqrt(pixels / _DETAILS) / self._zoom))
         return [overview, *(self._detail(place, side) for place in self._most_changed(*small, side))]
 
@@ -86,18 +99,22 @@ class Pair:
             one.cut(*(slice(zoom * at, zoom * (at + side)) for at in corner))
             for one, zoom in zip(self._sides, (1, self._zoom), strict=True)
         )
-        return self._view(f"Detail at {self._zoom * corner[1]}, {self._zoom * corner[0]}", *parts)
+        left, top = self._zoom * corner[1], self._zoom * corner[0]
+        return self._view(f"Detail at {left}, {top}", *parts)._replace(corner=(left, top))
 
     def _view(self, label: str, before: Side, after: Side) -> View:
         restored = self._bytes(after)
-        return View(label, self._png(self._bytes(before)), self._png(restored), restored.size)
+        return View(
+            label, self._png(self._bytes(before)), self._png(restored), restored.size, transparent=self._transparent
+        )
 
     def _bytes(self, side: Side, factor: int = 1) -> Image.Image:
         """Each pixel is the mean of a square of `factor` a side. What is missing is black."""
         (low, high), step = self._levels, strips(side.picture.pixels.shape, 0)[0].stop
         step, parts = factor * math.ceil(step / factor), []
         for top in range(0, side.shape[0], step):
-            values = (side.cut(slice(top, top + step), slice(None)).values() - low) * (255 / (high - low))
+            strip = side.cut(slice(top, top + step), slice(None))
+            values = np.concatenate([(strip.values() - low) * (255 / (high - low)), *strip.opacity()], axis=2)
             values = np.rint(np.nan_to_num(values).clip(0, 255)).astype(np.uint8)
             parts.append(np.asarray(Image.fromarray(values[..., 0] if values.shape[2] == 1 else values).reduce(factor)))
         return Image.fromarray(np.concatenate(parts))

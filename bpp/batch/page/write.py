@@ -1,11 +1,10 @@
 """The page as one file. Nothing here imports torch."""
 
 import base64
-import shlex
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from bpp._files import atomic
+from bpp._writing import writing
 from bpp.batch.page.views import Pair, Side, View, kernel_png
 from bpp.problem.kernels import Kernel
 
@@ -13,6 +12,8 @@ _MOST_BYTES, _LEAST_SHARE = 20_000_000, 250_000
 _MARK = b'<meta name="generator" content="bpp">'
 _TEXT_BYTES = 30_000
 """Allowed for each picture's words and kernel."""
+_MOST_BYTES_A_PIXEL = 6
+"""Colour and alpha that do not compress, in base 64."""
 
 
 class Shown(NamedTuple):
@@ -30,25 +31,38 @@ class Section(NamedTuple):
     """The report's. A picture that was restored earlier has none."""
 
 
-def show(before: Side, after: Side, among: int, planes: int = 1, kernel: Kernel | None = None) -> Shown:
-    """For a page of `among` pictures."""
-    pair, share = Pair(before, after), max(_LEAST_SHARE, _MOST_BYTES // among)
-    notes = [pair.stretch, f"This is one of {planes} planes." * (planes > 1)]
+def shares_of_page(pixels: dict[str, float]) -> dict[str, int]:
+    """The bytes for each picture, by the pixels of its two sides. What a small one cannot use goes to the others."""
+    shares, left = {}, _MOST_BYTES
+    for done, name in enumerate(sorted(pixels, key=pixels.__getitem__)):
+        needed = _TEXT_BYTES + _MOST_BYTES_A_PIXEL * pixels[name]
+        shares[name] = int(min(needed, max(_LEAST_SHARE, left / (len(pixels) - done))))
+        left -= shares[name]
+    return shares
+
+
+def show(before: Side, after: Side, share: int, plane: str = "", kernel: Kernel | None = None) -> Shown:
+    """Within `share` bytes of the page. `plane` says which one of a stack this is."""
+    pair = Pair(before, after)
+    notes = [plane and f"Plane shown: {plane}.", pair.stretch]
     blur = None if kernel is None or kernel.size == 1 else kernel_png(kernel)
-    views = pair.views((share - _TEXT_BYTES) * 3 // 4)  # base 64 writes four bytes for three
+    views = pair.views((max(share, _LEAST_SHARE) - _TEXT_BYTES) * 3 // 4)  # base 64 writes four bytes for three
     return Shown(views, list(filter(None, notes)), blur)
 
 
-def write_page(path: Path, sections: list[Section], command: list[str]) -> None:
+def write_page(path: Path, sections: list[Section], command: str, overwrite: bool = False) -> None:
     from jinja2 import Environment, PackageLoader, StrictUndefined  # every command imports this module
 
     environment = Environment(
         loader=PackageLoader(__package__, "."), autoescape=True, undefined=StrictUndefined, trim_blocks=True
     )
     environment.filters["png"] = lambda data: f"data:image/png;base64,{base64.b64encode(data).decode()}"
-    text = environment.get_template("page.html").generate(sections=sections, command=shlex.join(command))
-    with atomic(path) as scratch, scratch.open("w", encoding="utf-8", errors="backslashreplace") as file:
-        file.writelines(text)
+    environment.filters["rounded"] = lambda value: (
+        f"{float(f'{value:.4g}'):.10g}" if isinstance(value, float) else value
+    )
+    with writing(path, overwrite or is_page) as file:
+        for text in environment.get_template("page.html").generate(sections=sections, command=command):
+            file.write(text.encode(errors="backslashreplace"))
 
 
 def is_page(path: Path) -> bool:

@@ -1,6 +1,9 @@
 """The table of file formats. Each row names the module of this package that reads and writes it."""
 
+import bz2
+import gzip
 import re
+import zlib
 from dataclasses import dataclass
 from enum import StrEnum
 from importlib import import_module
@@ -9,7 +12,9 @@ from typing import BinaryIO, Protocol, cast
 
 from bpp.images.picture import Picture
 
-_HEAD = 32
+PACKED_ENDINGS = (".gz", ".bz2")
+
+_HEAD = 512
 
 
 class Carried(StrEnum):
@@ -36,8 +41,12 @@ class Codec(Protocol):
 
     def read(self, path: Path) -> Picture: ...
 
-    def write(self, file: BinaryIO, picture: Picture, name: str) -> None:
-        """`picture` has one of the row's depths, and `name` is the row's. A read-only format needs none."""
+    def write(self, file: BinaryIO, picture: Picture, name: str) -> list[str] | None:
+        """`picture` has one of the row's depths, and `name` is the row's. A read-only format needs none.
+
+        It corrects what the picture's `header` says for its `grid`, and returns the names of what it had to remove.
+        It puts the picture's `origin`, as plain text, where other programs pass over it.
+        """
 
 
 @dataclass(frozen=True)
@@ -92,6 +101,7 @@ TIFF = Format(
     (Carried.ALPHA, *_STACK, Carried.PROFILE, Carried.RESOLUTION, Carried.CREDITS, Carried.XMP),
     kept=True,
 )
+FITS = Format("FITS", "fits", (".fits", ".fit", ".fts"), rb"SIMPLE  =", None, _STACK, kept=True)
 RAW = Format(
     "camera raw",
     "raw",
@@ -106,7 +116,7 @@ FORMATS = (
     PNG,
     TIFF,
     Format("NPY", "npy", (".npy",), rb"\x93NUMPY", ("float64", "float32"), (Carried.ALPHA, *_STACK), kept=True),
-    Format("FITS", "fits", (".fits", ".fit", ".fts"), rb"SIMPLE  =", None, _STACK, kept=True),
+    FITS,
     Format(
         "JPEG",
         "pillow",
@@ -129,13 +139,27 @@ FORMATS = (
 WRITABLE = {ending: row for row in FORMATS if row.depths != () for ending in row.endings}
 
 
+def open_unpacked(path: Path) -> BinaryIO:
+    """Open a file for reading, through gzip or bzip2 if it is packed by one of those."""
+    with path.open("rb") as file:
+        head = file.read(3)
+    return cast(BinaryIO, {b"\x1f\x8b\x08": gzip.open, b"BZh": bz2.open}.get(head, open)(path, "rb"))
+
+
+def first_bytes(path: Path, unpacked: bool = False) -> bytes:
+    """Enough for any signature. An unreadable file has none."""
+    try:
+        with open_unpacked(path) if unpacked else path.open("rb") as file:
+            return file.read(_HEAD)
+    except (OSError, EOFError, zlib.error):
+        return b""
+
+
 def recognise(path: Path) -> Format:
     """The format of a file by its content, whatever its name. An unreadable file counts as `OTHER`."""
-    try:
-        with path.open("rb") as file:
-            head = file.read(_HEAD)
-    except OSError:
-        return OTHER
+    if first_bytes(path, unpacked=True).startswith(b"SIMPLE  ="):  # only FITS is commonly stored packed
+        return FITS
+    head = first_bytes(path)
     kind = next((row for row in FORMATS if row.signature and re.match(row.signature, head, re.DOTALL)), OTHER)
     if kind is TIFF:  # as most raw files are, with a preview for their first page
         from bpp.images.formats.tiff import is_raw

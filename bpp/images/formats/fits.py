@@ -1,7 +1,6 @@
-"""FITS, through astropy. The first picture in the file is restored, and every other unit is copied."""
+"""FITS, through astropy. The first picture in the file is restored, and every other unit is copied byte for byte."""
 
 import math
-import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
@@ -10,8 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bpp._errors import InputError, require
-from bpp._storage import converted, in_strips, joined
-from bpp.images.picture import Grid, Header, Picture, from_array
+from bpp._storage import converted, in_strips, joined, strips
+from bpp.images.formats import fits_header, open_unpacked
+from bpp.images.mosaic import PATTERNS, demosaiced
+from bpp.images.picture import Grid, Header, Picture, Sampling, from_array
 
 try:
     from astropy.io import fits
@@ -19,62 +20,136 @@ except ImportError:
     raise InputError("FITS needs astropy: pip install 'block-phila[fits]'") from None
 
 
-class _Units(NamedTuple):
-    """The file's header and data units, with the picture's own header in its place."""
+_BLOCK = 2880
+_ORIGIN_CARD = "BPPORIG"
 
-    before: list[Any]
+
+class _Units(NamedTuple):
+    """The picture's header and shape, between the bytes of the units before and after it."""
+
+    before: bytes
     header: Any
-    after: list[Any]
+    after: bytes
     shape: tuple[int, ...]
+    aligned: int
+    """How many of the other units are pictures of the same size, such as weights or flags."""
 
 
 def shape(path: Path) -> tuple[int, ...]:
     with fits.open(path) as units:
-        *planes, height, width = units[_pictures(units)[0]].shape
-        return height, width, 1, math.prod(planes)
+        unit = units[_pictures(units)[0]]
+        *planes, height, width = unit.shape
+        return height, width, 3 if _bayer_pattern(unit.header, unit.shape) else 1, math.prod(planes)
+
+
+def sampling(path: Path) -> Sampling:
+    with fits.open(path) as units:
+        return fits_header.sampling(units[_pictures(units)[0]].header)
 
 
 def read(path: Path) -> Picture:
     with fits.open(path, memmap=False) as units:
         index, *others = _pictures(units)
         array = joined(lambda rows: units[index].section[..., rows, :], units[index].shape)
-    with fits.open(path, memmap=False, do_not_scale_image_data=True) as units:
-        header = units[index].header.copy()
-        before, after = ([unit.copy() for unit in part] for part in (units[:index], units[index + 1 :]))
+        aligned = sum(units[other].shape[-2:] == array.shape[-2:] for other in others)
+    with fits.open(path, memmap=False, do_not_scale_image_data=True) as units, open_unpacked(path) as file:
+        header, place = units[index].header.copy(), units[index].fileinfo()
+        before = file.read(place["hdrLoc"])
+        file.seek(place["datLoc"] + place["datSpan"])
+        after = file.read()
     require(array.ndim <= 5, f"it has {array.ndim} axes, and at most 5 are read")
-    colour = array.ndim == 3 and len(array) == 3 and str(header.get("CTYPE3", "RGB")).strip().upper() in ("", "RGB")
+    remarks = [f"only the picture in unit {index} is restored, and not the {len(others)} after it"] if others else []
+    axes = "SYX" if _is_colour(header, array.shape) else "TCZYX"[-array.ndim :]
     blank = header["BLANK"] + header.get("BZERO", 0) if "BLANK" in header and array.dtype.kind != "f" else None
+    bottom_up = str(header.get("ROWORDER", "")).strip().upper() == "BOTTOM-UP"
+    if pattern := _bayer_pattern(header, array.shape):
+        array, axes = demosaiced(array, pattern, _bayer_offset(header, bottom_up), blank), f"{axes[:-2]}SYX"
+        for key in fits_header.MOSAIC_CARDS:
+            header.remove(key, ignore_missing=True)
+        header.add_history(f"bpp: interpolated the {pattern} Bayer mosaic to red, green and blue")
+        remarks.append(f"it is a Bayer mosaic ({pattern}), which was interpolated to a colour picture")
     return replace(
-        from_array(array, "SYX" if colour else "TCZYX"[-array.ndim :], exact=True),
+        from_array(array, axes, exact=True),
         no_data=blank,
-        header=Header("FITS", "FITS header", _Units(before, header, after, array.shape)),
-        remarks=(f"only the picture in unit {index} is restored, and not the {len(others)} after it",) * bool(others),
+        header=Header("FITS", "FITS header", _Units(before, header, after, array.shape, aligned)),
+        remarks=tuple(remarks),
+        bottom_up=bottom_up,
+        sampling=fits_header.sampling(header),
     )
 
 
-def write(file: BinaryIO, picture: Picture, name: str) -> None:
+def write(file: BinaryIO, picture: Picture, name: str) -> list[str]:
     if not picture.header or picture.header.format != name:
         array = np.moveaxis(picture.pixels, -1, -3)
         array = array[..., 0, :, :] if array.shape[-3] == 1 else array
         if picture.no_data is not None or array.dtype == np.float16:
             array = in_strips(lambda part: np.where(part == picture.no_data, np.float32(np.nan), part), array)
-        fits.PrimaryHDU(converted(array)).writeto(file)
-        return
-    before, header, after, old = picture.header.content
+        header = fits.PrimaryHDU(array).header
+        header["ROWORDER"] = "TOP-DOWN"
+        _write_unit(file, array, header, picture, primary=True)
+        return []
+    before, header, after, old, aligned = picture.header.content
     header, array = header.copy(), picture.stored()
     unchanged = picture.grid.zoom == 1 and array.size == np.prod(old)
     array = array.reshape(old if unchanged else (*old[:-2], *picture.pixels.shape[-3:-1]))
-    if picture.grid != Grid():
-        _resample(header, picture.grid)
+    cards = fits_header.correct(header, picture.grid, picture.size)
     for key, extreme in (("DATAMIN", np.fmin), ("DATAMAX", np.fmax)):
-        if key in header and np.isfinite(value := extreme.reduce(array, axis=None)):
-            header[key] = value.item()
-    array = converted(in_strips(lambda part: _as_stored(part, header), array))
-    unit = (fits.ImageHDU if before else fits.PrimaryHDU)(array, header, do_not_scale_image_data=True)
-    unit.header.update(
-        {key: (header[key], header.comments[key]) for key in ("EXTEND", "BSCALE", "BZERO") if key in header}
-    )
-    fits.HDUList([*before, unit, *after]).writeto(file, output_verify="ignore", checksum="CHECKSUM" in header)
+        if key in header and np.isfinite(value := _extreme(extreme, array, picture.no_data)):
+            header[key] = value
+    file.write(before)
+    _write_unit(file, array, header, picture, primary=not before)
+    file.write(after)
+    removed = [f"the FITS cards {', '.join(cards)}"] if cards else []
+    if aligned and picture.grid != Grid():
+        removed.append("that its other units line up with the picture, for they are copied as they were")
+    return removed
+
+
+def _write_unit(file: BinaryIO, array: NDArray[Any], header: Any, picture: Picture, primary: bool) -> None:
+    """astropy only writes whole files, and would decode and encode the other units on the way."""
+    stored = in_strips(lambda part: _as_stored(part, header), array)
+    stored = converted(stored, stored.dtype.newbyteorder(">"))
+    unit = (fits.PrimaryHDU if primary else fits.ImageHDU)(stored, header, do_not_scale_image_data=True)
+    kept = [key for key in ("EXTEND", "BSCALE", "BZERO") if key in header]
+    unit.header.update({key: (header[key], header.comments[key]) for key in kept})
+    if picture.history:
+        unit.header.add_history(picture.history)
+    if picture.origin:
+        unit.header[_ORIGIN_CARD] = picture.origin
+    if "CHECKSUM" in header or "DATASUM" in header:
+        unit.add_checksum()
+    file.write(unit.header.tostring().encode("ascii"))
+    file.write(stored.reshape(-1).view(np.uint8).data)
+    file.write(bytes(-stored.nbytes % _BLOCK))
+
+
+def _extreme(extreme: np.ufunc, array: NDArray[Any], blank: float | None) -> float:
+    """The least or greatest value that is not missing."""
+    parts = (array[..., rows, :] for rows in strips(array.shape))
+    known = (part[np.isfinite(part) & (part != blank)] for part in parts)
+    values = [extreme.reduce(part).item() for part in known if part.size]
+    return extreme.reduce(values).item() if values else math.nan
+
+
+def _is_colour(header: Any, shape: tuple[int, ...]) -> bool:
+    return shape[:-2] == (3,) and str(header.get("CTYPE3", "RGB")).strip().upper() in ("", "RGB")
+
+
+def _bayer_pattern(header: Any, shape: tuple[int, ...]) -> str | None:
+    """Programs that turn a mosaic into three colour planes often leave its card in the header."""
+    pattern = str(header.get("BAYERPAT", "")).strip().upper()
+    if not pattern and str(header.get("COLORTYP", "")).strip().upper() in PATTERNS:
+        pattern = header["COLORTYP"].strip().upper()
+    if pattern in ("", "NONE", "MONO", "INVALID") or _is_colour(header, shape):
+        return None
+    require(pattern in PATTERNS, f"its colour mosaic, BAYERPAT {pattern}, is not read; demosaic it first")
+    return pattern
+
+
+def _bayer_offset(header: Any, bottom_up: bool) -> tuple[int, int]:
+    """Of the first stored pixel in the pattern, which describes the picture's top left."""
+    row, column = (int(header.get(f"{axis}BAYROFF", header.get(f"BAYOFF{axis}", 0))) for axis in "YX")
+    return row + (header["NAXIS2"] - 1 if bottom_up else 0), column
 
 
 def _pictures(units: Any) -> list[int]:
@@ -98,18 +173,3 @@ def _as_stored(array: NDArray[Any], header: Any) -> NDArray[Any]:
             values[values == blank] += 1 if blank < limits.max else -1
         values[np.isnan(values)] = blank
     return values.astype(dtype)
-
-
-def _resample(header: Any, grid: Grid) -> None:
-    """Correct each world coordinate system, and SIP's distortion, for pixels of another size or origin."""
-    for key in list(header):
-        if origin := re.fullmatch(r"CRPIX([12])([A-Z]?)", key):
-            axis, system = origin.groups()
-            header[key] = grid.zoom * (header[key] - 1) + grid.shift[axis == "1"] + 1
-            if not any(re.fullmatch(rf"CD\d_\d{system}", other) for other in header):
-                header.setdefault(f"CDELT{axis}{system}", 1.0)
-    for key in list(header):
-        if re.fullmatch(r"(CDELT[12]|CD\d_[12])[A-Z]?", key):
-            header[key] /= grid.zoom
-        elif term := re.fullmatch(r"[AB]P?_(\d)_(\d)", key):
-            header[key] *= grid.zoom ** (1 - int(term[1]) - int(term[2]))

@@ -1,11 +1,11 @@
-"""HEIC and HIF, through pi-heif, which turns the picture upright itself."""
+"""HEIC and HIF, through pillow-heif, which turns the picture upright itself."""
 
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pi_heif
+import pillow_heif
 from PIL import Image
 
 from bpp._errors import InputError, first_line
@@ -45,6 +45,6 @@ def read(path: Path) -> Picture:
 
 def _open(path: Path) -> Any:
     try:
-        return pi_heif.open_heif(path, convert_hdr_to_8bit=False, hdr_to_16bit=False)
+        return pillow_heif.open_heif(path, convert_hdr_to_8bit=False, hdr_to_16bit=False)
     except (ValueError, EOFError, SyntaxError, RuntimeError) as error:
         raise InputError(f"it is a truncated or damaged HEIC file ({first_line(error)})") from error

@@ -31,3 +31,4 @@ def read(path: Path) -> Picture:
 def write(file: BinaryIO, picture: Picture, name: str) -> None:
     array = picture.array()
     np.save(file, picture.stored() if picture.header else array[..., 0] if array.shape[-1] == 1 else array)
+    file.write(f"# {picture.origin}\n".encode() if picture.origin else b"")  # NumPy stops at the array's end

@@ -1,6 +1,7 @@
 """JPEG, WebP, BMP and whatever else Pillow reads."""
 
 import re
+import struct
 from dataclasses import replace
 from io import BytesIO
 from pathlib import Path
@@ -53,7 +54,19 @@ def read(path: Path, decoded: NDArray[Any] | None = None) -> Picture:
 
 
 def write(file: BinaryIO, picture: Picture, name: str) -> None:
-    Image.fromarray(picture.squeezed()).save(file, name, **metadata(picture), **_OPTIONS.get(name, {}))
+    image, origin, options = Image.fromarray(picture.squeezed()), picture.origin.encode(), metadata(picture)
+    options |= _OPTIONS.get(name, {})
+    if name == "JPEG":  # the origin is an APP15 segment
+        image.save(file, name, extra=origin and b"\xff\xef" + struct.pack(">H", 2 + len(origin)) + origin, **options)
+        return
+    image.save(file, name, **options)
+    if name == "WEBP" and origin:  # a last chunk, which the file's length must take in
+        file.write(b"bppo" + struct.pack("<I", len(origin)) + origin + bytes(len(origin) % 2))
+        length = file.tell() - 8
+        file.seek(4)
+        file.write(struct.pack("<I", length))
+    else:
+        file.write(origin)
 
 
 def _remarks(image: Image.Image, own_pixels: bool) -> tuple[str, ...]:

@@ -3,6 +3,7 @@
 It is imported only then, since clusters often lack it.
 """
 
+import re
 import struct
 import zlib
 from collections.abc import Iterator
@@ -17,13 +18,20 @@ from PIL import Image
 from bpp._storage import converted
 from bpp.images.formats import pillow
 from bpp.images.metadata import COLOUR_CHUNKS, TEXT_CHUNKS
-from bpp.images.picture import Picture
+from bpp.images.picture import Grid, Picture
 
 _SIGNATURE, _HEADER = 8, 33  # the second takes in the IHDR chunk
 _DEPTH, _KIND = 24, 25
 _GREY, _PALETTE = 0, 3
 _XMP, _COMMENT = b"XML:com.adobe.xmp\0", b"Comment\0"
 _READ_BY_PILLOW = (_XMP, b"Raw profile type exif\0")
+_GEOMETRY = re.compile(
+    rb"(exif|tiff):\w*(Width|Length|Height|Dimension|[XY]Resolution|Orientation|SubjectArea)\0|exif:thumbnail:|Thumb::"
+    rb"|Raw profile type (xmp|APP1|8bim)\0"
+)
+"""The keys under which ImageMagick and file managers repeat what EXIF says of the pixels."""
+_ORIGIN = b"bpPO"
+"""A private chunk. Its name tells editors to drop it when they change the pixels."""
 
 shape = pillow.shape
 
@@ -45,9 +53,11 @@ def read(path: Path) -> Picture:
     return replace(picture, chunks=tuple(kept), comment=comment and comment[1].removeprefix(_COMMENT))
 
 
-def write(file: BinaryIO, picture: Picture, name: str) -> None:
+def write(file: BinaryIO, picture: Picture, name: str) -> list[str]:
     """Neither library writes all the metadata, so it is put between the header and the pixels."""
-    small, chunks = BytesIO(), list(picture.chunks)
+    moved = picture.grid != Grid() or picture.orientation != 1
+    kept = [one for one in picture.chunks if not (moved and one[0] in TEXT_CHUNKS and _GEOMETRY.match(one[1]))]
+    small, chunks = BytesIO(), [*kept, *([(_ORIGIN, picture.origin.encode())] if picture.origin else [])]
     Image.new("L", (1, 1)).save(small, name, **pillow.metadata(picture))
     chunks += [chunk for chunk in _chunks(small.getvalue()) if chunk[0] in (b"iCCP", b"pHYs", b"eXIf")]
     chunks += [(b"iTXt", _XMP + bytes(4) + picture.xmp)] if picture.xmp else []
@@ -57,6 +67,7 @@ def write(file: BinaryIO, picture: Picture, name: str) -> None:
     for kind, body in chunks:
         file.write(struct.pack(">I", len(body)) + kind + body + struct.pack(">I", zlib.crc32(kind + body)))
     file.write(memoryview(encoded)[_HEADER:])
+    return ["PNG texts on its size, resolution or thumbnail"] if len(kept) < len(picture.chunks) else []
 
 
 def _encoded(array: NDArray[Any]) -> bytes:

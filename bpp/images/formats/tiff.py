@@ -3,6 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
+from xml.parsers.expat import ExpatError
 
 import numpy as np
 import tifffile
@@ -11,13 +12,15 @@ from PIL import ExifTags, Image
 
 from bpp._errors import require
 from bpp._storage import STRIP, converted, in_strips, new_array
-from bpp.images.formats import tiff_tags
+from bpp.images.formats import gdal, ome, tiff_tags
 from bpp.images.formats.pillow import FROM_CMYK, cmyk_to_rgb
-from bpp.images.formats.tiff_tags import DESCRIPTION, NO_DATA, Tags
+from bpp.images.formats.tiff_tags import DESCRIPTION, Tags
 from bpp.images.metadata import DESCRIPTIVE_TAGS, ORIENTATION, upright, valid_dpi, with_full_range
 from bpp.images.picture import Header, Picture, from_array
 
-_XMP, _DNG = 700, 50706
+_DOCUMENT_NAME, _XMP, _DNG = 269, 700, 50706
+_LARGEST_CLASSIC = 2**32 - 2**25
+"""More bytes of pixels than this need BigTIFF."""
 _KINDS = tifffile.PHOTOMETRIC
 
 
@@ -34,7 +37,7 @@ def is_raw(path: Path, named: bool) -> bool:
 
 
 def shape(path: Path) -> tuple[int, ...]:
-    with tifffile.TiffFile(path) as tiff:
+    with _open(path) as tiff:
         series = _series(tiff)
         page = series[0].keyframe
         bands = 3 if page.photometric == _KINDS.PALETTE else page.samplesperpixel
@@ -43,7 +46,7 @@ def shape(path: Path) -> tuple[int, ...]:
 
 
 def read(path: Path) -> Picture:
-    with tifffile.TiffFile(path) as tiff:
+    with _open(path) as tiff:
         series = _series(tiff)
         page = series[0].keyframe
         if page.compression not in tifffile.TIFF.DECOMPRESSORS:
@@ -54,19 +57,28 @@ def read(path: Path) -> Picture:
         array, axes = (array, "R" + series[0].axes) if len(series) > 1 else (array[0], series[0].axes)
         tags = tiff_tags.read_tags(tiff, series[0], array.shape, axes)
         marked = page.extrasamples[-1:] not in ((), (tifffile.EXTRASAMPLE.UNSPECIFIED,))
-        picture = from_array(array, _named(axes), marked, exact=bool(tags.holds))
+        picture, no_data = (
+            from_array(array, _named(axes), marked, exact=bool(tags.holds)),
+            gdal.no_data_value(path, page),
+        )
+        valid = None if picture.planes or marked else gdal.valid_pixels(path, tiff, picture.pixels)
+        tags = tags._replace(masked=valid is not None)
         layers = page.photometric != _KINDS.SEPARATED and not picture.is_plain
-        if tags.holds or layers:
+        if tags.holds or layers or tags.masked or no_data is not None:
             require(
                 page.photometric not in (_KINDS.SEPARATED, _KINDS.CIELAB), "its colours are not read; convert it to RGB"
             )
             indexed = page.photometric == _KINDS.PALETTE and tags.kind not in ("imagej", "ome")
             require(not indexed, "its values are indices into a palette; convert it to grey or RGB")
-            no_data = page.tags.valueof(NO_DATA)
+            if valid is not None:
+                opaque = 1 if picture.is_float else np.iinfo(picture.pixels.dtype).max
+                picture = replace(
+                    picture, alpha=in_strips(lambda part: part * picture.pixels.dtype.type(opaque), valid)
+                )
             picture = replace(
                 picture,
                 icc_profile=page.iccprofile,
-                no_data=float(no_data.replace(",", ".")) if no_data else None,
+                no_data=no_data,
                 header=Header("TIFF", tags.holds, tags),
             )
         else:
@@ -83,51 +95,81 @@ def read(path: Path) -> Picture:
         return upright(replace(picture, dpi=dpi, xmp=xmp if isinstance(xmp, bytes) else None, remarks=remarks), exif)
 
 
-def write(file: BinaryIO, picture: Picture, name: str) -> None:
+def write(file: BinaryIO, picture: Picture, name: str) -> list[str]:
     exif = Image.Exif()
     exif.load(picture.exif or b"")
     texts = {tag: exif[tag] for tag in DESCRIPTIVE_TAGS if isinstance(exif.get(tag), str)}
+    texts |= {_DOCUMENT_NAME: picture.origin} if picture.origin else {}
     xmp = [(_XMP, "B", len(picture.xmp), picture.xmp, True)] if picture.xmp else []
     common: dict[str, Any] = {"iccprofile": picture.icc_profile, "software": False}
-    if picture.header and picture.header.format == name:
+    tags = picture.header.content if picture.header and picture.header.format == name else None
+    if picture.no_data is not None and not (tags and any(tag[0] == gdal.NO_DATA for tag in tags.extra)):
+        texts[gdal.NO_DATA] = repr(picture.no_data).removesuffix(".0")
+    if tags:
         texts.pop(DESCRIPTION, None)
-        _write_as_read(file, picture, picture.header.content, _text_tags(texts) + xmp, common)
-        return
-    if picture.no_data is not None:
-        texts[NO_DATA] = str(picture.no_data)
+        return _write_as_read(file, picture, tags, _text_tags(texts) + xmp, common)
     array = picture.array()
     samples = array.shape[-1] > 1
-    tifffile.imwrite(
-        file,
-        converted(array if samples else array[..., 0]),
-        photometric="rgb" if picture.pixels.shape[-1] == 3 else "minisblack",
-        planarconfig="contig" if samples else None,
-        extrasamples=None if picture.alpha is None else ["unassalpha"],
-        resolution=picture.dpi,
-        resolutionunit="inch" if picture.dpi else None,
-        extratags=_text_tags(texts) + xmp,
-        metadata={"axes": picture.plane_axes + "YX" + "S" * samples} if picture.planes else None,
-        **common,
-    )
+    with tifffile.TiffWriter(file, bigtiff=array.nbytes > _LARGEST_CLASSIC) as writer:
+        _write_array(
+            writer,
+            converted(array if samples else array[..., 0]),
+            photometric="rgb" if picture.pixels.shape[-1] == 3 else "minisblack",
+            planarconfig="contig" if samples else None,
+            extrasamples=None if picture.alpha is None else ["unassalpha"],
+            resolution=picture.dpi,
+            resolutionunit="inch" if picture.dpi else None,
+            extratags=_text_tags(texts) + xmp,
+            metadata={"axes": picture.plane_axes + "YX" + "S" * samples} if picture.planes else None,
+            **common,
+        )
+    return []
 
 
-def _write_as_read(file: BinaryIO, picture: Picture, tags: Tags, texts: list[Any], common: dict[str, Any]) -> None:
+def _write_as_read(file: BinaryIO, picture: Picture, tags: Tags, texts: list[Any], common: dict[str, Any]) -> list[str]:
+    mask, picture = (picture.alpha, replace(picture, alpha=None)) if tags.masked else (None, picture)
     sides = dict(zip("YX", picture.pixels.shape[-3:-1], strict=True))
     lengths = [sides.get(axis, length) for axis, length in zip(tags.axes, tags.shape, strict=True)]
     array, grid = converted(picture.stored(), picture.pixels.dtype.newbyteorder(tags.byteorder)), picture.grid
     array = array.reshape(tags.shape if grid.zoom == 1 and array.size == np.prod(tags.shape) else lengths)
-    with tifffile.TiffWriter(file, bigtiff=array.nbytes > 2**32 - 2**25, byteorder=tags.byteorder, ome=False) as writer:
+    extra, removed = tiff_tags.extra_tags(tags, grid)
+    with tifffile.TiffWriter(
+        file, bigtiff=array.nbytes > _LARGEST_CLASSIC, byteorder=tags.byteorder, ome=False
+    ) as writer:
         for index, series in enumerate(array if tags.axes[0] == "R" else [array]):
-            described = tiff_tags.description(tags, series.shape, grid) if index == 0 or tags.kind == "shaped" else ""
-            writer.write(
+            describes = index == 0 or tags.kind == "shaped"
+            described, outdated = tiff_tags.description(tags, series, grid) if describes else ("", [])
+            removed += outdated
+            _write_array(
+                writer,
                 series,
                 description=described.encode() if described else None,
                 metadata={"axes": tags.axes.removeprefix("R")} if described is None else None,
                 resolution=tags.resolution and (tags.resolution[0] * grid.zoom, tags.resolution[1] * grid.zoom),
-                extratags=[*texts, *tiff_tags.extra_tags(tags, grid)],
+                extratags=[*texts, *extra],
                 **tags.options,
                 **common,
             )
+        if mask is not None:
+            writer.write(mask > mask.max() / 2, photometric="mask", subfiletype=4, metadata=None, software=False)
+    return removed
+
+
+def _write_array(writer: tifffile.TiffWriter, array: NDArray[Any], **options: Any) -> None:
+    """In pieces, since tifffile would otherwise copy the whole array."""
+    values = array.reshape(-1)
+    pieces = (values[start : start + STRIP].tobytes() for start in range(0, len(values), STRIP))
+    writer.write(pieces, shape=array.shape, dtype=array.dtype, **options)
+
+
+def _open(path: Path) -> tifffile.TiffFile:
+    """Of an OME set, only the images that have planes in this file."""
+    with tifffile.TiffFile(path) as tiff:
+        described = tiff.ome_metadata
+    try:
+        return tifffile.TiffFile(path, omexml=described and ome.own_description(path, described))
+    except ExpatError:  # tifffile then reads the pages as they come
+        return tifffile.TiffFile(path)
 
 
 def _series(tiff: tifffile.TiffFile) -> list[tifffile.TiffPageSeries]:

@@ -1,18 +1,17 @@
 """What ImageJ, OME and GeoTIFF files say of their pixels: kept as it was, and corrected for pixels of another size."""
 
 import json
-import re
 from typing import Any, NamedTuple
-from xml.dom import minidom
 
 import numpy as np
 import tifffile
 
+from bpp.images.formats import gdal, ome
 from bpp.images.picture import Grid
 
-DESCRIPTION, NO_DATA = 270, 42113
+DESCRIPTION = 270
 _SCALE, _TIE_POINTS, _MATRIX, _GEO_KEYS, _RATIONAL_MODEL = 33550, 33922, 34264, 34735, 50844
-_GEO = (_SCALE, _TIE_POINTS, _MATRIX, _GEO_KEYS, 34736, 34737, 42112, NO_DATA, _RATIONAL_MODEL)
+_GEO = (_SCALE, _TIE_POINTS, _MATRIX, _GEO_KEYS, 34736, 34737, gdal.METADATA, gdal.NO_DATA, _RATIONAL_MODEL)
 _IMAGEJ = (50838, 50839)
 _MAKERS = {"lsm": "Zeiss", "stk": "MetaMorph", "fluoview": "FluoView", "scanimage": "ScanImage", "svs": "Aperio"}
 _NOT_KEPT = {34665: "EXIF camera data", 34853: "GPS position", 33723: "IPTC captions", 37724: "Photoshop layers"}
@@ -33,6 +32,10 @@ class Tags(NamedTuple):
     shape: tuple[int, ...]
     axes: str
     """Of the array that was read. R counts series."""
+    imagej_without_shapes: list[Tag] | None
+    """ImageJ's tags without the selection and the overlay, if it has either. Those are drawn on the old pixels."""
+    masked: bool = False
+    """Whether the picture's alpha stands for a mask of GDAL's."""
 
     @property
     def holds(self) -> str:
@@ -58,40 +61,62 @@ def read_tags(tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries, shape: t
         "colormap": page.colormap,
         "resolutionunit": page.resolutionunit if resolution else tifffile.RESUNIT.NONE,
     }
-    return Tags(kind, page.description, extra, resolution, options, tiff.byteorder, shape, axes)
+    imagej, without_shapes = page.tags.valueof(_IMAGEJ[1]) or {}, None
+    if {"ROI", "Overlays"} & set(imagej):
+        rest = {key: value for key, value in imagej.items() if key not in ("ROI", "Overlays")}
+        without_shapes = list(tifffile.imagej_metadata_tag(rest, tiff.byteorder))
+    description = (kind == "ome" and tiff.ome_metadata) or page.description
+    return Tags(kind, description, extra, resolution, options, tiff.byteorder, shape, axes, without_shapes)
 
 
 def remarks(tags: Tags, series: tifffile.TiffPageSeries) -> tuple[str, ...]:
     lost = [name for code, name in _NOT_KEPT.items() if code in series.keyframe.tags]
     lost += [f"{_MAKERS[tags.kind]} metadata"] if tags.kind in _MAKERS else []
+    lost += ["OME metadata, which lie in another file"] if series.keyframe.is_ome and tags.kind != "ome" else []
     lost += ["pyramid of reduced copies"] * series.is_pyramidal
-    return (f"not carried over: its {', '.join(lost)}",) if lost else ()
+    lines = [f"not carried over: its {', '.join(lost)}"] if lost else []
+    lines += ["its planes lie in several files, and the output holds all of them"] if series.is_multifile else []
+    return tuple(lines)
 
 
-def description(tags: Tags, shape: tuple[int, ...], grid: Grid) -> str | None:
-    """That of one series of this shape. None for a dialect that is not written, so that tifffile's own replaces it."""
+def description(tags: Tags, series: Any, grid: Grid) -> tuple[str | None, list[str]]:
+    """That of the array `series`, and the names of what was removed from it.
+
+    It is None for a dialect that is not written, so that tifffile's own replaces it.
+    """
     if tags.kind == "ome":
-        return _ome(tags, shape, grid)
+        return ome.corrected(tags.description, tags.axes.removeprefix("R"), series, grid)
     if tags.kind == "shaped":
         own = json.loads(tags.description) if tags.description.startswith("{") else {}
-        return json.dumps({key: value for key, value in {**own, "shape": shape}.items() if key != "truncated"})
+        return json.dumps(
+            {key: value for key, value in {**own, "shape": series.shape}.items() if key != "truncated"}
+        ), []
     if tags.kind == "imagej" and grid != Grid():
-        return re.sub(
-            r"(?m)^([xy])origin=(.+)$",
-            lambda line: f"{line[1]}origin={_from_corner(float(line[2]), grid, line[1] == 'x')}",
-            tags.description,
-        )
-    return tags.description if tags.kind in ("imagej", "generic", "uniform") else None
+        lines = dict(line.partition("=")[::2] for line in tags.description.splitlines() if line)
+        for key in ("xorigin", "yorigin"):
+            origin = _from_corner(float(lines.get(key, 0)), grid, key == "xorigin")
+            lines |= {key: str(origin)} if key in lines or (origin and "unit" in lines) else {}
+        return "".join(f"{key}={value}\n" for key, value in lines.items()), []
+    is_stale = tags.description.rstrip().endswith("OME>")  # it points to a file that was not found
+    return (tags.description if tags.kind in ("imagej", "generic", "uniform") and not is_stale else None), []
 
 
-def extra_tags(tags: Tags, grid: Grid) -> list[Tag]:
+def extra_tags(tags: Tags, grid: Grid) -> tuple[list[Tag], list[str]]:
+    """ImageJ's and GeoTIFF's tags for the new pixels, and the names of what was removed from them."""
+    extra, removed = list(tags.extra), []
+    for index, (code, dtype, _, value, once) in enumerate(extra):
+        if code == gdal.METADATA and (kept := gdal.without_statistics(value)) != value:
+            extra[index], removed = (code, dtype, len(kept), kept, once), ["GDAL's statistics"]
     if grid == Grid():
-        return tags.extra
+        return extra, removed
+    if tags.imagej_without_shapes is not None:
+        extra = [*(tag for tag in extra if tag[0] not in _IMAGEJ), *tags.imagej_without_shapes]
+        removed.append("ImageJ's selection and overlay")
     keys: list[Any] = next((np.reshape(tag[3], (-1, 4)).tolist() for tag in tags.extra if tag[0] == _GEO_KEYS), [])
     centred = [1025, 0, 1, 2] in keys  # PixelIsPoint: coordinates count from a pixel's centre, and not its corner
     shift = np.array([grid.shift[column] if centred else _from_corner(0, grid, column) for column in (True, False)])
     moved = []
-    for code, dtype, count, value, once in tags.extra:
+    for code, dtype, count, value, once in extra:
         if code in (_SCALE, _TIE_POINTS, _MATRIX, _RATIONAL_MODEL):
             value = np.array(value, float)
         if code == _SCALE:
@@ -105,26 +130,8 @@ def extra_tags(tags: Tags, grid: Grid) -> list[Tag]:
         elif code == _RATIONAL_MODEL:  # the offsets and scales of rows and columns
             value[2:4], value[7:9] = grid.zoom * value[2:4] + grid.shift, grid.zoom * value[7:9]
         moved.append((code, dtype, count, value, once))
-    return moved
+    return moved, removed
 
 
 def _from_corner(place: float, grid: Grid, column: bool) -> float:
     return grid.zoom * (place - 0.5) + grid.shift[column] + 0.5
-
-
-def _ome(tags: Tags, shape: tuple[int, ...], grid: Grid) -> str:
-    """The planes of each image now follow each other in this one file, whatever its name."""
-    document, axes = minidom.parseString(tags.description), tags.axes.removeprefix("R")
-    planes = int(np.prod([length for axis, length in zip(axes, shape, strict=True) if axis not in "YXS"]))
-    for index, pixels in enumerate(document.getElementsByTagNameNS("*", "Pixels")):
-        for axis in "XY":
-            pixels.setAttribute(f"Size{axis}", str(shape[axes.index(axis)]))
-            if grid.zoom != 1 and (size := pixels.getAttribute(f"PhysicalSize{axis}")):
-                pixels.setAttribute(f"PhysicalSize{axis}", repr(float(size) / grid.zoom))
-        for place, old in enumerate(pixels.getElementsByTagNameNS("*", "TiffData")):
-            if place == 0:
-                new = pixels.insertBefore(document.createElementNS(old.namespaceURI, old.tagName), old)
-                new.setAttribute("IFD", str(index * planes))
-                new.setAttribute("PlaneCount", str(planes))
-            pixels.removeChild(old)
-    return document.toxml("UTF-8").decode()
