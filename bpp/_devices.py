@@ -1,9 +1,12 @@
 """What differs between kinds of device."""
 
 import re
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from typing import Any
+from unittest.mock import patch
 
 import torch
 import torch.nn.functional as F
@@ -25,6 +28,17 @@ def why_cuda_fails(index: int | None = None) -> str | None:
     except (RuntimeError, AssertionError) as error:
         return first_line(error)
     return None
+
+
+def import_deepinv(name: str) -> Any:
+    """A module of deepinv, such as `models`. Importing that library takes seconds, so it is put off until needed.
+
+    Its import asks each listed GPU for its free memory, and fails if one cannot answer. Such a GPU is hidden from it.
+    """
+    if "deepinv" not in sys.modules and torch.cuda.is_available() and why_cuda_fails():
+        with patch("torch.cuda.is_available", return_value=False):
+            import_module("deepinv")
+    return import_module(f"deepinv.{name}")
 
 
 def load_libraries(device: torch.device) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from bpp._devices import import_deepinv
 from bpp._errors import require
 
 GRID = 8
@@ -70,10 +71,9 @@ class Architecture:
 
     def build(self) -> Any:
         """deepinv's `GSDRUNet`, randomly initialised without touching the caller's random state."""
-        from deepinv.models import GSDRUNet  # takes seconds, so not at import
-
+        models = import_deepinv("models")
         with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
-            return GSDRUNet(
+            return models.GSDRUNet(
                 in_channels=self.channels,
                 out_channels=self.channels,
                 nc=self.nc,

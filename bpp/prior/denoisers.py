@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from bpp._devices import import_deepinv
 from bpp._errors import InputError, first_line
 from bpp.prior.architecture import GRID
 from bpp.prior.weights import download, read_checkpoint, require_finite
@@ -20,11 +21,10 @@ class PlainDenoiser:
     """deepinv's `drunet` or `dncnn`, with its published weights or, as `NAME:FILE`, with a file's."""
 
     def __init__(self, spec: str, channels: int, device: torch.device) -> None:
-        from deepinv.models import DnCNN, DRUNet  # takes seconds, so not at import
-
+        models = import_deepinv("models")
         name, _, file = spec.partition(":")
         with torch.random.fork_rng(devices=[]):
-            network = (DRUNet if name == "drunet" else DnCNN)(channels, channels, pretrained=None)
+            network = (models.DRUNet if name == "drunet" else models.DnCNN)(channels, channels, pretrained=None)
         try:
             state = read_checkpoint(Path(file)) if file else download(name, _FILES[name][channels])
             network.load_state_dict(state.get("state_dict", state), strict=True)

@@ -14,6 +14,7 @@ from safetensors import safe_open
 from safetensors.torch import save
 from torch import Tensor
 
+from bpp._devices import import_deepinv
 from bpp._errors import InputError, first_line, require
 from bpp._files import find_weights, shipped
 from bpp._writing import writing
@@ -122,9 +123,7 @@ def read_checkpoint(path: Path) -> Any:
 
 def download(model: str, name: str) -> Any:
     """A checkpoint from deepinv's address, kept in deepinv's cache."""
-    from deepinv.models.utils import get_weights_url
-
-    url = get_weights_url(model_name=model, file_name=name)
+    url = import_deepinv("models.utils").get_weights_url(model_name=model, file_name=name)
     cached = Path(torch.hub.get_dir()) / "checkpoints" / name
     if not cached.is_file():
         try:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
+from bpp._devices import import_deepinv
 from bpp._tensors import Region, dot, grow, whole
 from bpp.problem.data import DataTerm
 from bpp.problem.start import data_prox
@@ -84,9 +85,7 @@ class DPIR(Method):
     _data: DataTerm
 
     def __init__(self, start: Tensor, data: DataTerm, denoiser: Denoiser, noise_level: float) -> None:
-        from deepinv.optim.dpir import get_DPIR_params  # takes seconds, so not at import
-
-        self._sigmas, self._steplengths, steps = get_DPIR_params(noise_level)
+        self._sigmas, self._steplengths, steps = import_deepinv("optim.dpir").get_DPIR_params(noise_level)
         self._denoiser = denoiser
         super().__init__(start, data, [whole(start)], steps)
 

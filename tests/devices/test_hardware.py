@@ -1,6 +1,7 @@
 """Which devices and processes the commands choose, on machines that are described to them."""
 
 import os
+import subprocess
 import sys
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from lightning.pytorch.utilities import rank_zero_only
 import bpp
 from bpp.cli import hardware, train
 from bpp.cli.hardware import trainer_arguments
-from tests.helpers import photo, save
+from tests.helpers import ROOT, photo, save
 
 
 @pytest.fixture
@@ -84,3 +85,17 @@ def test_two_processes_on_a_mac_take_the_cpu_with_a_warning(gpus, monkeypatch, c
     assert (trainer_arguments("auto", "1", 1, False)["accelerator"], capsys.readouterr().err) == ("mps", "")
     assert trainer_arguments("auto", "2", 1, False)["accelerator"] == "cpu"
     assert "going on with the CPU" in capsys.readouterr().err
+
+
+def test_the_network_is_built_beside_a_gpu_that_cannot_answer():
+    """deepinv asks the GPUs when it is first imported, so this takes a new process."""
+    program = """
+import torch
+def fail(*_): raise RuntimeError("the driver is too old")
+torch.cuda.is_available, torch.cuda.device_count = lambda: True, lambda: 1
+torch.cuda._lazy_init = torch.cuda.mem_get_info = fail
+from bpp.prior.architecture import Architecture
+print(type(Architecture(1, (2, 2, 2, 2), 1).build()).__name__)
+"""
+    done = subprocess.run([sys.executable, "-c", program], cwd=ROOT, capture_output=True, text=True)
+    assert done.stdout.strip() == "GSPnP", done.stderr

@@ -96,7 +96,7 @@ def test_what_the_user_gives_wins_over_what_was_learned(learned):
 
 def test_a_kernel_file_is_read_once_for_all_pictures(tiny_file, monkeypatch):
     reads, read = [], given.read_matrix
-    monkeypatch.setattr(given, "read_matrix", lambda spec: reads.append(spec) or read(spec))
+    monkeypatch.setattr(given, "read_matrix", lambda spec, side: reads.append(spec) or read(spec, side))
     np.save("psf.npy", np.ones((3, 3)))
     engine = Engine(bpp.Settings(kernel="psf.npy", weights=tiny_file, max_sweeps=0))
     for _ in range(2):
