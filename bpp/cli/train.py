@@ -1,10 +1,12 @@
 """`python train.py` and `bpp-train`: LightningCLI, plus a run folder and resuming."""
 
+import argparse
 import os
 import shlex
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any
 
 import yaml
@@ -22,15 +24,15 @@ from bpp._team import hang_up
 from bpp._writing import require_writable
 from bpp.batch.jobs import ACCELERATORS
 from bpp.cli.common import quieten_libraries, run
-from bpp.cli.config import CONFIG_VERSION, read_config, require_config_version
+from bpp.cli.config import CONFIG_VERSION, as_text, read_config, require_config_version
 from bpp.cli.hardware import trainer_arguments
 from bpp.cli.launchers import ignore_idle_allocation, is_spare_task, launched_tasks
 from bpp.prior.weights import read_checkpoint
 from bpp.problem.kernels import is_named
+from bpp.solver.settings import require_choice
 from bpp.training.callbacks import CHECKPOINT, CONFIG, WEIGHTS, CleanStop, RunFolder
-from bpp.training.data import CropDataModule
 from bpp.training.display import StepBar, StepLogger
-from bpp.training.module import SECONDS_KEY, GSDenoiserModule
+from bpp.training.module import SECONDS_KEY
 
 _DEFAULT_STEPS = 150
 _TRAINER_DEFAULTS = {
@@ -45,6 +47,12 @@ _TRAINER_DEFAULTS = {
     "enable_model_summary": False,
     "use_distributed_sampler": False,
 }
+_NETWORKS = {
+    "denoiser": ("module:GSDenoiserModule", "data:CropDataModule"),
+    "noise": ("estimators.noise:NoiseModule", "estimators.data:SimulationDataModule"),
+    "judge": ("estimators.judge:JudgeModule", "estimators.data:SimulationDataModule"),
+}
+"""What can be trained, with the classes in `bpp.training` that `--model` and `--data` describe."""
 _FOLDER_VARIABLE = "BPP_RUN_FOLDER"  # tells the processes that Lightning starts which folder the first one made
 
 
@@ -64,6 +72,12 @@ class _CommandLine(LightningCLI):
         parser.add_argument(
             "--resume", action="store_true", help="Go on from OUTPUT/last.ckpt, with that run's options."
         )
+        parser.add_argument(
+            "--network",
+            choices=list(_NETWORKS),
+            default="denoiser",
+            help="What to train: the GS denoiser, or one of the two networks that estimate the noise and the blur.",
+        )
         parser.add_argument("--version", type=int, default=CONFIG_VERSION, help="The format version of a config file.")
         parser.set_defaults({f"trainer.{key}": value for key, value in _TRAINER_DEFAULTS.items()})
 
@@ -78,16 +92,18 @@ class _CommandLine(LightningCLI):
             config = parser.parse_args([*earlier, *args])
         require_config_version(config.version)
         ends = config.trainer.max_steps != -1 or config.trainer.max_epochs != -1
-        if not (ends or config.trainer.max_time or config.model.minutes):
+        if not (ends or config.trainer.max_time or config.model.get("minutes")):
             config.trainer.max_steps = _DEFAULT_STEPS
         self.config, self.recipe = config, _recipe(config)
         stored = config.clone()
         stored.output, stored.resume = None, False
         for key in ("data.train_dir", "data.val_dir"):  # so that the run resumes from any working folder
             stored[key] = stored[key] and str(Path(stored[key]).absolute())
-        stored.model.kernels = _kernels(config, lambda file: str(file.absolute()))
+        if config.network == "denoiser":
+            stored.model.kernels = _kernels(config, lambda file: str(file.absolute()))
         self.config_text = parser.dump(stored, skip_unset=False)
-        if config.resume:  # the checkpoint gives the architecture, and the starting weights may be gone
+        if config.resume and config.network == "denoiser":
+            # The checkpoint gives the architecture, and the starting weights may be gone.
             config.model.weights = str(Path(config.output) / CHECKPOINT)
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
@@ -114,6 +130,22 @@ def _with_configs_read(arguments: list[str]) -> list[str]:
     ]
 
 
+def _chosen_network(arguments: list[str]) -> str:
+    """`--network`, read ahead of the other options, because it decides which of them there are."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("-c", "--config", action="append", nargs="?", default=[])
+    parser.add_argument("--network", nargs="?")
+    parser.add_argument("--output", nargs="?")
+    given, others = parser.parse_known_args(arguments)
+    configs = [find_config(name) for name in given.config if name]
+    if "--resume" in others and given.output and (Path(given.output) / CONFIG).is_file():
+        configs.insert(0, Path(given.output) / CONFIG)
+    names = ["denoiser", *(as_text(read_config(path)).get("network") for path in configs), given.network]
+    name = str(list(filter(None, names))[-1])
+    require_choice("network", name, tuple(_NETWORKS))
+    return name
+
+
 def main() -> int:
     return run(_train)
 
@@ -125,8 +157,7 @@ def _train() -> int:
         return 0
     try:
         cli = _CommandLine(
-            GSDenoiserModule,
-            CropDataModule,
+            *(resolve_name(f"bpp.training.{name}") for name in _NETWORKS[_chosen_network(sys.argv[1:])]),
             args=sys.argv[1:],
             run=False,
             save_config_callback=None,
@@ -140,7 +171,7 @@ def _train() -> int:
     config = cli.config
     trainer: Any = cli.trainer
     folder = _folder(config.output, trainer)
-    if config.resume and (reason := _why_finished(folder / CHECKPOINT, trainer.max_steps, config.model.minutes)):
+    if config.resume and (reason := _why_finished(folder / CHECKPOINT, trainer.max_steps, config.model.get("minutes"))):
         print(reason)
         return 0
     if config.trainer.logger in (None, True):
@@ -203,8 +234,10 @@ def _recipe(config: Namespace) -> dict[str, Any]:
     """What goes into the weights' metadata. Weights get shared, so paths are cut to their last part."""
     recipe = {"model": config.model.as_dict(), "data": config.data.as_dict()}
     for section, key in (("model", "weights"), ("data", "train_dir"), ("data", "val_dir")):
-        recipe[section][key] = recipe[section][key] and Path(recipe[section][key]).name
-    recipe["model"]["kernels"] = _kernels(config, lambda file: file.name)
+        if recipe[section].get(key):
+            recipe[section][key] = Path(recipe[section][key]).name
+    if config.network == "denoiser":
+        recipe["model"]["kernels"] = _kernels(config, lambda file: file.name)
     return {
         **recipe,
         "trainer": {key: config.trainer[key] for key in ("max_steps", "precision", "devices", "num_nodes")},

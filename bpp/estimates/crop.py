@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,11 @@ from scipy import fft, ndimage
 
 from bpp._storage import in_strips
 from bpp.estimates.sampling import Mask, Plane, cell_means, fine_detail
+from bpp.prior.tuning import LOWEST_NOISE
 
 _CELL = 16
+_TAIL = 0.005
+"""The share of a crop that may lie beyond its black, and beyond its white."""
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,13 @@ class Crop:
     usable: Mask
     contrast: float
     black: float
+
+    @classmethod
+    def of(cls, grey: Plane, usable: Mask | None = None) -> "Crop":
+        usable = np.ones(grey.shape, bool) if usable is None else usable
+        low, high = np.quantile(grey[usable] if usable.any() else grey, [_TAIL, 1 - _TAIL]).tolist()
+        contrast = max(high - low, LOWEST_NOISE)
+        return cls((grey - low) / contrast, usable, contrast, low)
 
     def reduced(self, factor: float) -> "Crop":
         if factor == 1:
@@ -74,10 +84,7 @@ class Survey:
         scores = F.avg_pool2d(torch.from_numpy(cells), counts, 1).add(1e-12).log().sum(0)
         corner = divmod(int(scores.argmax()), scores.shape[1])
         region = tuple(slice(_CELL * first, _CELL * first + side) for first in corner)
-        part, usable = self.grey[region], self.usable[region]
-        low, high = np.quantile(part[usable] if usable.any() else part, [0.005, 0.995]).tolist()
-        contrast = max(high - low, 1e-3)
-        return Crop((part - low) / contrast, usable, contrast, low)
+        return Crop.of(self.grey[region], self.usable[region])
 
 
 def periodic(plane: Plane, margin: int) -> Plane:
@@ -98,6 +105,7 @@ def gradients(plane: Plane) -> Plane:
     return both
 
 
+@lru_cache(maxsize=8)
 def roughness(shape: tuple[int, ...]) -> Plane:
     """The power that `gradients` passes, laid out as by `rfft2`."""
     down, across = (4 * np.sin(np.pi * f) ** 2 for f in (fft.fftfreq(shape[0]), fft.rfftfreq(shape[1])))

@@ -11,7 +11,7 @@ from scipy import fft, ndimage
 
 from bpp.estimates.crop import Crop, gradients, periodic, roughness
 from bpp.estimates.sampling import Plane, transfer
-from bpp.problem.kernels import Kernel
+from bpp.problem.kernels import Kernel, trimmed
 
 _FIRST_SIDE = 5
 _ROUNDS = 7
@@ -36,12 +36,12 @@ def find_shake(crop: Crop, window: int, first_penalty: float = STRICT) -> Kernel
             fitted = _fit_kernel(_main_edges(part.grey, kernel, penalty), part, kernel)
             kernel = _centred(_cleaned(fitted)) if fitted.any() else kernel
             penalty = max(first_penalty / _MOST_EASING, penalty / _EASING)
-    return _trimmed(kernel) if fitted.any() else np.ones((1, 1))
+    return trimmed(kernel) if fitted.any() else np.ones((1, 1))
 
 
 def _fit_kernel(scene: Plane, crop: Crop, kernel: Kernel) -> Kernel:
     """From `kernel`, the non-negative one that best takes the scene's strongest gradients to the crop's."""
-    side, reach = len(kernel), len(_trimmed(kernel)) // 2 + 1
+    side, reach = len(kernel), len(trimmed(kernel)) // 2 + 1
     # The scene is a poor guess wherever the kernel reaches the border, or pixels that it does not explain.
     sound = ndimage.minimum_filter(crop.usable, reach | 1)
     sound[:reach] = sound[-reach:] = sound[:, :reach] = sound[:, -reach:] = False
@@ -77,7 +77,7 @@ def _non_negative_solution(own: Plane, target: Plane, start: Kernel) -> Kernel:
 
 def _main_edges(grey: Plane, kernel: Kernel, penalty: float) -> Plane:
     """Deconvolve under the penalty, by half-quadratic splitting. The result has a margin at the bottom and right."""
-    scene = periodic(grey, len(_trimmed(kernel)) + 4)
+    scene = periodic(grey, len(trimmed(kernel)) + 4)
     blur, rough = transfer(kernel, scene.shape), roughness(scene.shape)
     fitted, passed = blur.conj() * fft.rfft2(scene), np.abs(blur) ** 2
     coupling = 2 * penalty
@@ -114,12 +114,6 @@ def _centred(kernel: Kernel) -> Kernel:
     """Its centre of mass in the middle, so that the result lies where the picture does."""
     moved = ndimage.shift(kernel, np.round(len(kernel) // 2 - np.array(ndimage.center_of_mass(kernel))), order=0)
     return moved / moved.sum() if moved.any() else kernel
-
-
-def _trimmed(kernel: Kernel) -> Kernel:
-    """Without the empty margin, about the same centre."""
-    margin = min(min(index.min(), len(kernel) - 1 - index.max()) for index in np.nonzero(kernel))
-    return kernel[margin : len(kernel) - margin, margin : len(kernel) - margin]
 
 
 def _enlarged(kernel: Kernel, side: int) -> Kernel:

@@ -70,6 +70,12 @@ def normalised(values: Any) -> Kernel:
     return kernel / kernel.sum()
 
 
+def trimmed(kernel: Kernel) -> Kernel:
+    """A square kernel without its empty margin, about the same centre."""
+    margin = min(min(index.min(), len(kernel) - 1 - index.max()) for index in np.nonzero(kernel))
+    return kernel[margin : len(kernel) - margin, margin : len(kernel) - margin]
+
+
 def gaussian(std: float, std_across: float | None = None, degrees: float = 0.0) -> Kernel:
     """`std` lies along the angle. The kernel is cut at 4.5 standard deviations; 0 means no blur."""
     std_across = std if std_across is None else std_across

@@ -53,7 +53,7 @@ class RunFolder(Callback):
             file.write(self._config.encode())
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
-        score, step = module.validation.scalars[SCORE], trainer.global_step
+        score, step = module.score, trainer.global_step
         if self._rescore:  # a version 1 checkpoint's scores are of other problems
             exported = self._folder / WEIGHTS
             self.best = module.validated(load_weights(exported)).scalars[SCORE] if exported.is_file() else -math.inf
@@ -67,7 +67,9 @@ class RunFolder(Callback):
             if improved:
                 recipe = {**self._recipe, "step": step}
                 replace(module.averaged_weights(), recipe=recipe).save(self._folder / WEIGHTS)
-            module.print(f"step {step}: validation PSNR {score:.2f} dB" + (" (best)" if improved and step else ""))
+            module.print(
+                f"step {step}: validation {module.score_name} {score:.2f} dB" + (" (best)" if improved and step else "")
+            )
         if not trainer.sanity_checking:
             trainer.save_checkpoint(self._folder / CHECKPOINT, weights_only=False)
             self._saved_step = step

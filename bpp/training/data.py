@@ -1,7 +1,6 @@
 """Random crops from folders of clean pictures."""
 
 import itertools
-import logging
 import math
 from collections import OrderedDict
 from collections.abc import Iterator
@@ -18,16 +17,11 @@ from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
 from bpp._errors import InputError, require
 from bpp.images.picture import Picture
-from bpp.images.read import read_picture, read_shape
-from bpp.images.sources import SAMPLE, files_in, locate
 from bpp.prior.architecture import GRID
 from bpp.training.device_crops import DeviceCrops
+from bpp.training.folders import read_or_warn, split_folders
 from bpp.training.shapes import painted
 
-_log = logging.getLogger(__name__)
-
-_TRAIN_SAMPLES = ("astronaut", "rocket", "motorcycle", "immunohistochemistry", "camera", "brick", "gravel")
-_VAL_SAMPLES = ("coffee", "chelsea")
 _LUMA = torch.tensor([0.299, 0.587, 0.114]).view(3, 1, 1)
 _SMALLEST = 32
 _SOFTNESS = (0.4, 1.8)
@@ -88,16 +82,8 @@ class CropDataModule(LightningDataModule):
         self._val_size, self._num_workers = val_size, num_workers
         self._painted_crops, self._soft_share = painted_crops, soft_share
 
-        train = _usable(train_dir, _TRAIN_SAMPLES, crop_size)
-        if val_dir or not train_dir:
-            val = list(_usable(val_dir, _VAL_SAMPLES, _SMALLEST))
-        elif len(train) == 1:
-            _log.warning("%s holds one picture, so it is also the validation set; give --data.val_dir", train_dir)
-            val = list(train)
-        else:
-            val = list(train)[::10][:val_count]
-            train = {path: size for path, size in train.items() if path not in val}
-        self._train, self._val = list(train), val[:: math.ceil(len(val) / val_count)]
+        train, self._val = split_folders(train_dir, val_dir, crop_size, _SMALLEST, val_count)
+        self._train = list(train)
         self._pool = max(1, int(cache_megapixels * 1e6 * len(train) / sum(train.values())))
         megapixels = math.ceil(sum(train.values()) / 1e6)
         require(
@@ -115,7 +101,7 @@ class CropDataModule(LightningDataModule):
         stream, start = (self._seed, trainer.global_rank), trainer.global_step * trainer.accumulate_grad_batches
         crops: Crops | DeviceCrops
         if self._on_device:
-            readable = filter(None, map(_read_or_warn, self._train))
+            readable = filter(None, map(read_or_warn, self._train))
             pictures = (_with_channels(torch.from_numpy(one.floats(one.data_range())), 3) for one in readable)
             device = trainer.strategy.root_device
             crops = DeviceCrops(pictures, shape, self._augment, self._drawn_share, stream, start, device)
@@ -129,7 +115,7 @@ class CropDataModule(LightningDataModule):
         """One batch of all the crops. Every process scores all of them, so none has to share results."""
         trainer: Any = self.trainer
         crops = []
-        for picture in filter(None, map(_read_or_warn, self._val)):
+        for picture in filter(None, map(read_or_warn, self._val)):
             height, width = (min(self._val_size, side // GRID * GRID) for side in picture.pixels.shape[:2])
             top, left = (picture.pixels.shape[0] - height) // 2, (picture.pixels.shape[1] - width) // 2
             crop = _cut(picture, picture.data_range(), top, left, height, width)
@@ -184,7 +170,7 @@ class Crops(IterableDataset[tuple[Tensor, Tensor, Tensor]]):
     def _picture(self, pick: int) -> tuple[Picture, float]:
         for index in (step % len(self._files) for step in range(pick, pick + len(self._files))):
             if index not in self._cache and index not in self._broken:
-                if picture := _read_or_warn(self._files[index]):
+                if picture := read_or_warn(self._files[index]):
                     self._cache[index] = picture, picture.data_range()
                 else:
                     self._broken.add(index)
@@ -221,26 +207,3 @@ def _cut(picture: Picture, white: float, top: int, left: int, height: int, width
 
 def _with_channels(crop: Tensor, channels: int) -> Tensor:
     return (crop * _LUMA).sum(0, keepdim=True) if len(crop) > channels else crop.expand(channels, -1, -1)
-
-
-def _read_or_warn(path: Path) -> Picture | None:
-    try:
-        return read_picture(path)
-    except InputError as error:
-        _log.warning("skipped %s", error)
-        return None
-
-
-def _usable(folder: str | None, samples: tuple[str, ...], side: int) -> dict[Path, int]:
-    """The pixel count of each picture that is at least `side` a side, from the headers alone."""
-    require(folder is None or Path(folder).is_dir(), f"{folder} is not a folder")
-    sizes = {}
-    for path in files_in(Path(folder)) if folder else [locate(SAMPLE + name) for name in samples]:
-        try:
-            _, height, width = read_shape(path)
-            require(min(height, width) >= side, f"{path}: {width}×{height} is smaller than a crop of {side}×{side}")
-            sizes[path] = height * width
-        except InputError as error:
-            _log.warning("skipped %s", error)
-    require(sizes, f"{folder or 'the sample set'} holds no picture of at least {side}×{side} pixels")
-    return sizes

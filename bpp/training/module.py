@@ -22,7 +22,7 @@ from bpp.training.initial import near_identity, to_gray
 from bpp.training.losses import Batch, denoising_loss, restoration_loss
 from bpp.training.optimiser import MuonAdam
 from bpp.training.problems import Family
-from bpp.training.validation import Validation, validate
+from bpp.training.validation import SCORE, Validation, validate
 
 SECONDS_KEY = "bpp_seconds"
 """The entry of a checkpoint that holds the time that its steps have taken."""
@@ -60,6 +60,8 @@ class GSDenoiserModule(LightningModule):
             to a fiftieth by then. Validating and compiling do not count.
         half_weights: Export the inner layers in float16, which halves the file.
     """
+
+    score_name = "PSNR"
 
     def __init__(
         self,
@@ -117,6 +119,11 @@ class GSDenoiserModule(LightningModule):
         self._seconds = 0.0
         self._last_step_ended: float | None = None
         self._validated_since_step = False
+
+    @property
+    def score(self) -> float:
+        """The PSNR of the last validation's restorations, which chooses the weights to export."""
+        return self.validation.scalars[SCORE] if self.validation else -math.inf
 
     def averaged_weights(self) -> Weights:
         learned = dict(self._description.learned)

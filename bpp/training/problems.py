@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.random import Generator
-from scipy import ndimage
 from torch import Tensor
 
 from bpp._errors import require
@@ -17,6 +16,7 @@ from bpp.problem.noise.gaussian import Gaussian
 from bpp.problem.operator import Operator
 from bpp.problem.problem import Problem
 from bpp.restoration.given import given_blur
+from bpp.simulation.blurs import misjudged, shake
 
 _OPEN_SHARE = 0.35
 _PROX_START_SHARE = 0.35
@@ -102,24 +102,3 @@ def _any_kernel(scale: int, largest: int, random: Generator) -> Kernel:
     if kind < 0.67:
         return kernels.normalised(kernels.disk(random.uniform(1.2, 5)))
     return shake(random.uniform(0.25, 1) * min(largest, _LONGEST_SHAKE), random)
-
-
-def shake(extent: float, random: Generator) -> Kernel:
-    """The trace of a shaking camera, about `extent` pixels long: a path whose velocity wanders."""
-    steps = random.standard_normal((256, 2))
-    velocity = ndimage.gaussian_filter1d(steps, random.uniform(8, 50), axis=0) + 0.04 * random.standard_normal(2)
-    path = velocity.cumsum(axis=0)
-    path = (path - path.mean(axis=0)) * extent / np.ptp(path, axis=0).max()
-    offsets = np.arange(-math.ceil(extent) - 2, math.ceil(extent) + 3)
-    width = random.uniform(0.4, 0.8)
-    rows, columns = (np.exp(-0.5 * ((offsets - position[:, None]) / width) ** 2) for position in path.T)
-    kernel = rows.T @ columns
-    return kernels.normalised(kernel * (kernel > 0.01 * kernel.max()))
-
-
-def misjudged(kernel: Kernel, random: Generator) -> Kernel:
-    """The kernel a few per cent larger or smaller, and unevenly weighted, on the same support."""
-    zoom, centre = np.exp(random.uniform(-0.08, 0.08, 2)), np.array(kernel.shape) // 2
-    resized = ndimage.affine_transform(kernel, np.diag(zoom), centre * (1 - zoom), order=3, mode="grid-constant")
-    uneven = np.exp(0.1 * random.standard_normal(kernel.shape))
-    return kernels.normalised(np.where(kernel == 0, 0, (0.9 * resized + 0.1 * kernel) * uneven))

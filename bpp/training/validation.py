@@ -26,7 +26,8 @@ from bpp.restoration.memory import default_budget
 from bpp.restoration.observation import Request
 from bpp.restoration.run import Run
 from bpp.restoration.settings import Settings
-from bpp.training.problems import Family, shake
+from bpp.simulation.blurs import shake
+from bpp.training.problems import Family
 
 SCORE = "val_restoration/psnr"
 

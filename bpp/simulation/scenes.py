@@ -1,0 +1,73 @@
+"""What the simulated camera looks at: crops of clean photos, and drawn scenes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+from PIL import Image
+
+from bpp.simulation.drawings import DRAWINGS
+from bpp.simulation.draws import Planes, pick, smooth_field, smoothed
+
+SHARES = {"photo": 0.6, "subject": 0.08, "text": 0.09, "line art": 0.05, "pattern": 0.07, "fur": 0.08, "spots": 0.03}
+"""How often each kind of scene comes. A `subject` is sharp, and stands on a soft ground."""
+
+_DRAWN_SIDE = 320
+_KEPT_DRAWINGS = 200
+"""Of each kind. Drawing takes far longer than cropping, so crops are cut from so many again and again."""
+
+
+class Scenes:
+    """`photos` are H×W×3 arrays of 8 bits. Scenes with another `seed` have other drawings."""
+
+    def __init__(self, photos: Sequence[NDArray[np.uint8]], seed: int) -> None:
+        self._photos, self._seed = photos, seed
+        self._drawings: dict[tuple[str, int], NDArray[np.uint8]] = {}
+
+    def draw(self, side: int, random: Generator, kind: str | None = None) -> Planes:
+        """A 3×side×side scene of one of the kinds in `SHARES`, or of any."""
+        kind = kind or pick(SHARES, random)
+        if kind == "subject":
+            return self._subject(side, random)
+        source = self._photo(side, random) if kind == "photo" else self._drawing(kind, random)
+        scene = _crop(source, side, random).transpose(2, 0, 1).astype(np.float32, order="C") / 255
+        if random.random() < 0.2:
+            scene = scene[random.permutation(3)]
+        if kind == "photo" and random.random() < 0.3:  # more or less contrast than the photographer chose
+            mean = scene.mean()
+            scene = (mean + random.uniform(-0.1, 0.2) + (scene - mean) * random.uniform(0.6, 1.7)).clip(0, 1)
+        return scene
+
+    def _photo(self, side: int, random: Generator) -> NDArray[np.uint8]:
+        """Some are reduced, which packs more detail into each pixel than a camera does."""
+        photo = self._photos[random.integers(len(self._photos))]
+        larger = min(int(side * random.uniform(1.1, 2.5)), *photo.shape[:2])
+        if larger <= side or random.random() < 0.7:
+            return photo
+        return np.asarray(Image.fromarray(_crop(photo, larger, random)).resize((side, side), Image.Resampling.LANCZOS))
+
+    def _drawing(self, kind: str, random: Generator) -> NDArray[np.uint8]:
+        number = int(random.integers(_KEPT_DRAWINGS))
+        if (kind, number) not in self._drawings:
+            own = np.random.default_rng([self._seed, list(DRAWINGS).index(kind), number])
+            photo = Image.fromarray(_crop(self._photo(_DRAWN_SIDE, own), _DRAWN_SIDE, own))
+            self._drawings[kind, number] = np.asarray(DRAWINGS[kind](photo, own))
+        return self._drawings[kind, number]
+
+    def _subject(self, side: int, random: Generator) -> Planes:
+        subject = self.draw(side, random, pick({"photo": 0.8, "fur": 0.1, "text": 0.1}, random))
+        ground = smoothed(self.draw(side, random, "photo"), random.uniform(1.2, 4))
+        field = smooth_field(side, 2, random)
+        inside = field > np.quantile(field[::4, ::4], random.uniform(0.4, 0.95))
+        return ground + smoothed(inside.astype(np.float32), random.uniform(0.5, 2)) * (subject - ground)
+
+
+def _crop(image: NDArray[np.uint8], side: int, random: Generator) -> NDArray[np.uint8]:
+    """A random square, turned and flipped. An image that is too small is mirrored at its edges."""
+    if min(image.shape[:2]) < side:
+        lacking = [(0, max(0, side - length)) for length in image.shape[:2]]
+        image = np.pad(image, [*lacking, (0, 0)], mode="symmetric")
+    top, left = (random.integers(length - side + 1) for length in image.shape[:2])
+    square = np.rot90(image[top : top + side, left : left + side], int(random.integers(4)))
+    return square[:, ::-1] if random.random() < 0.5 else square

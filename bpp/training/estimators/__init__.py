@@ -1,0 +1,1 @@
+"""Training the two learned estimates, the noise network and the judge of kernels, on the simulated camera."""

@@ -1,0 +1,13 @@
+# The noise network, as it is bundled. Add --data.train_dir and --data.val_dir.
+version: 1
+network: noise
+model:
+  decay_steps: 9000
+data:
+  batch_size: 16
+  val_batches: 25
+trainer:
+  max_steps: 9000
+  val_check_interval: 1500
+  log_every_n_steps: 50
+  precision: bf16-mixed
