@@ -5,9 +5,9 @@ model:
   decay_steps: 9000
 data:
   batch_size: 16
-  val_batches: 25
+  val_batches: 12
 trainer:
   max_steps: 9000
-  val_check_interval: 1500
+  val_check_interval: 500
   log_every_n_steps: 50
-  precision: bf16-mixed
+  precision: 32-true

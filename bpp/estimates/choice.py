@@ -19,9 +19,10 @@ from bpp.estimates.crop import Survey
 from bpp.estimates.highlights import unblemished
 from bpp.estimates.judge import Judge
 from bpp.estimates.sampling import Array, Mask
-from bpp.estimates.shake import LENIENT, STRICT, find_shake
+from bpp.estimates.shake import SEARCHES, find_shake
 from bpp.problem.kernels import Blur, Kernel, named_kernel
 
+LENIENT, STRICT = SEARCHES[:2]
 _WINDOWS = (31, 63, 111)
 _JUDGED_SIDE, _SMALL_SIDE, _SHARPEST_SIDE = 768, 512, 128
 _LEAST_GAIN, _GAIN_LEAD = 0.02, 1.12

@@ -36,6 +36,12 @@ class Crop:
         contrast = max(high - low, LOWEST_NOISE)
         return cls((grey - low) / contrast, usable, contrast, low)
 
+    @cached_property
+    def ground(self) -> float:
+        """The commonest brightness, which on a page is the paper's."""
+        counts, edges = np.histogram(self.grey, "rice")
+        return float(edges[counts.argmax() : counts.argmax() + 2].mean())
+
     def reduced(self, factor: float) -> "Crop":
         if factor == 1:
             return self

@@ -1,10 +1,14 @@
 """Finding a kernel of any shape, from coarse to fine.
 
 Each round guesses the scene's main edges under the current kernel, and fits the kernel to them (Cho and Lee, 2009).
-The guess penalises the count of non-zero gradients (Xu, Zheng and Jia, 2013).
+The guess penalises the count of non-zero gradients (Xu, Zheng and Jia, 2013). For text it also penalises the count of
+pixels that differ from the paper (Pan and others, 2014).
+
+The numbers here were chosen on simulated shake, for the best result of the three `SEARCHES` together.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage
@@ -13,33 +17,50 @@ from bpp.estimates.crop import Crop, gradients, periodic, roughness
 from bpp.estimates.sampling import Plane, transfer
 from bpp.problem.kernels import Kernel, trimmed
 
-_FIRST_SIDE = 5
-_ROUNDS = 7
-STRICT, LENIENT = 2e-2, 8e-3
-"""First penalties on each non-zero gradient. A low one takes ghosts for edges, and a high one misses faint trails."""
-_EASING, _MOST_EASING = 1.08, 28
-_EDGE_SHARE = 0.12
-_RIDGE = 0.003
+
+class Search(NamedTuple):
+    """The settings of one search. Each setting fails on some scenes, but seldom on those where another does."""
+
+    first_penalty: float
+    """On each non-zero gradient. A low one takes ghosts for edges, and a high one misses faint trails."""
+    edge_share: float
+    """The share of the pixels, those with the strongest gradients, that the kernel is fitted to."""
+    ridge: float
+    """The penalty on the kernel's squared entries, and on their squared differences."""
+    ink: float = 0.0
+    """The weight that draws pixels to the brightness of the paper."""
+
+
+_BOLD = Search(first_penalty=0.15, edge_share=0.3, ridge=0.03)
+_CAREFUL = Search(first_penalty=0.02, edge_share=0.1, ridge=0.005)
+SEARCHES = (_BOLD, _CAREFUL, _BOLD._replace(ink=0.1))
+
+_FIRST_SIDE, _ROUNDS = 5, 7
+"""The kernel's side at the coarsest scale, and the rounds at each scale."""
+_LAST_PENALTY = 1e-3
+_COUPLING_GROWTH, _LAST_COUPLING = 2.5, 5.0
+"""Of the half-quadratic splitting."""
 _FIT_STEPS = 50
 _FAINT = 0.05
 """Entries under this share of the peak, and islands under this share of the sum, are the fit's noise."""
 
 
-def find_shake(crop: Crop, window: int, first_penalty: float = STRICT) -> Kernel:
+def find_shake(crop: Crop, window: int, search: Search) -> Kernel:
     """A kernel of at most `window` pixels a side, which is odd. Without edges to tell by, it is no blur."""
-    levels = max(0, math.ceil(2 * math.log2(window / _FIRST_SIDE)))
-    kernel, penalty = np.ones((1, 1)), first_penalty
-    for level in range(levels, -1, -1):
-        factor = 2 ** (-level / 2)
+    scales = 1 + max(0, math.ceil(2 * math.log2(window / _FIRST_SIDE)))
+    penalties = np.geomspace(search.first_penalty, _LAST_PENALTY, scales * _ROUNDS).reshape(scales, _ROUNDS)
+    kernel = np.ones((1, 1))
+    for scale in range(scales):
+        factor = math.sqrt(2) ** (scale + 1 - scales)
         part, kernel = crop.reduced(factor), _enlarged(kernel, math.ceil(window * factor) | 1)
-        for _ in range(_ROUNDS):
-            fitted = _fit_kernel(_main_edges(part.grey, kernel, penalty), part, kernel)
+        grey = part.grey - crop.ground if search.ink else part.grey
+        for penalty in penalties[scale].tolist():
+            fitted = _fit_kernel(_main_edges(grey, kernel, penalty, search.ink), part, kernel, search)
             kernel = _centred(_cleaned(fitted)) if fitted.any() else kernel
-            penalty = max(first_penalty / _MOST_EASING, penalty / _EASING)
     return trimmed(kernel) if fitted.any() else np.ones((1, 1))
 
 
-def _fit_kernel(scene: Plane, crop: Crop, kernel: Kernel) -> Kernel:
+def _fit_kernel(scene: Plane, crop: Crop, kernel: Kernel, search: Search) -> Kernel:
     """From `kernel`, the non-negative one that best takes the scene's strongest gradients to the crop's."""
     side, reach = len(kernel), len(trimmed(kernel)) // 2 + 1
     # The scene is a poor guess wherever the kernel reaches the border, or pixels that it does not explain.
@@ -49,7 +70,7 @@ def _fit_kernel(scene: Plane, crop: Crop, kernel: Kernel) -> Kernel:
         return np.zeros_like(kernel)
     edges = gradients(scene)[:, : len(sound), : sound.shape[1]]
     strength = edges[0] ** 2 + edges[1] ** 2
-    edges *= sound & (strength > np.quantile(strength[sound][::3], 1 - _EDGE_SHARE))
+    edges *= sound & (strength > np.quantile(strength[sound][::3], 1 - search.edge_share))
 
     shape = tuple(fft.next_fast_len(length + side // 2, real=True) for length in sound.shape)
     sharp = fft.rfft2(edges, shape)
@@ -58,14 +79,14 @@ def _fit_kernel(scene: Plane, crop: Crop, kernel: Kernel) -> Kernel:
     np.copyto(soft[:, : len(seen), : seen.shape[1]], gradients(crop.grey)[:, :-1, :-1], where=seen)
     own = _lags(fft.irfft2((np.abs(sharp) ** 2).sum(axis=0), shape), side - 1)
     target = _lags(fft.irfft2((sharp.conj() * fft.rfft2(soft)).sum(axis=0), shape), side // 2)
-    return _non_negative_solution(own, target, kernel) if own.max() > 1e-6 else np.zeros_like(kernel)
+    return _non_negative_solution(own, target, kernel, search.ridge) if own.max() > 1e-6 else np.zeros_like(kernel)
 
 
-def _non_negative_solution(own: Plane, target: Plane, start: Kernel) -> Kernel:
+def _non_negative_solution(own: Plane, target: Plane, start: Kernel, ridge: float) -> Kernel:
     """Of the normal equations own ∗ kernel = target, with a ridge, by accelerated projected gradients."""
     side = len(start)
     grid = (fft.next_fast_len(2 * side - 1, real=True),) * 2
-    power = transfer(own, grid).real + _RIDGE * own.max()
+    power = transfer(own, grid).real + ridge * own.max() * (1 + 2 * roughness(grid))
     step = 1 / float(np.abs(power).max())
     ahead = kernel = start.astype(np.float32)
     for count in range(_FIT_STEPS):
@@ -75,25 +96,27 @@ def _non_negative_solution(own: Plane, target: Plane, start: Kernel) -> Kernel:
     return kernel.astype(np.float64)
 
 
-def _main_edges(grey: Plane, kernel: Kernel, penalty: float) -> Plane:
+def _main_edges(grey: Plane, kernel: Kernel, penalty: float, ink: float) -> Plane:
     """Deconvolve under the penalty, by half-quadratic splitting. The result has a margin at the bottom and right."""
     scene = periodic(grey, len(trimmed(kernel)) + 4)
     blur, rough = transfer(kernel, scene.shape), roughness(scene.shape)
     fitted, passed = blur.conj() * fft.rfft2(scene), np.abs(blur) ** 2
     coupling = 2 * penalty
-    while coupling < 30:
+    while coupling < _LAST_COUPLING:
         edges = gradients(scene)
         edges *= edges[0] ** 2 + edges[1] ** 2 > penalty / coupling
         pull = np.roll(edges[0], 1, 0)
         pull += np.roll(edges[1], 1, 1)
         pull -= edges[0]
         pull -= edges[1]
+        if drawn := min(ink, coupling):  # the paper is at 0
+            pull += drawn / coupling * scene * (scene**2 > max(penalty / coupling / 4, ink**2))
         spectrum = fft.rfft2(pull)
         spectrum *= coupling
         spectrum += fitted
-        spectrum *= 1 / (passed + coupling * rough)
+        spectrum *= 1 / (passed + drawn + coupling * rough)
         scene = fft.irfft2(spectrum, scene.shape)
-        coupling *= 2.5
+        coupling *= _COUPLING_GROWTH
     return scene
 
 

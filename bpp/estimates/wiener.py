@@ -27,12 +27,12 @@ class Wiener:
     def __init__(self, crop: Crop, noise_level: float) -> None:
         extended = periodic(crop.grey, _MARGIN)
         self.grid, self.level = extended.shape, noise_level / crop.contrast
-        self._size, self._spectrum = crop.grey.shape, fft.rfft2(extended)
+        self._size, self.spectrum = crop.grey.shape, fft.rfft2(extended)
 
     def __call__(self, kernel: Kernel) -> Plane:
         return self.undo(transfer(kernel, self.grid), self.level)
 
     def undo(self, blur: np.ndarray, level: float) -> Plane:
         """For a blur's transfer function on `grid`, and a noise level on the crop's scale."""
-        whole = fft.irfft2(self._spectrum * wiener_filter(blur, level, self.grid), self.grid)
+        whole = fft.irfft2(self.spectrum * wiener_filter(blur, level, self.grid), self.grid)
         return whole[: self._size[0], : self._size[1]]

@@ -76,6 +76,14 @@ def trimmed(kernel: Kernel) -> Kernel:
     return kernel[margin : len(kernel) - margin, margin : len(kernel) - margin]
 
 
+def spreads(kernel: Kernel) -> NDArray[np.float64]:
+    """The standard deviations of a non-negative kernel along its shortest and its longest axis."""
+    if kernel.size == 1:
+        return np.zeros(2)
+    covariance = np.cov(np.indices(kernel.shape).reshape(2, -1), aweights=kernel.ravel(), ddof=0)
+    return np.sqrt(np.linalg.eigvalsh(covariance).clip(0))
+
+
 def gaussian(std: float, std_across: float | None = None, degrees: float = 0.0) -> Kernel:
     """`std` lies along the angle. The kernel is cut at 4.5 standard deviations; 0 means no blur."""
     std_across = std if std_across is None else std_across

@@ -35,7 +35,13 @@ class Shot:
 
 
 def photograph(
-    scene: Planes, kernel: Kernel, noise: str, random: Generator, quality: int | None = None, rounded: bool = True
+    scene: Planes,
+    kernel: Kernel,
+    noise: str,
+    random: Generator,
+    quality: int | None = None,
+    rounded: bool = True,
+    strength: float = 1.0,
 ) -> Shot:
     """Photograph a grey or colour scene. The photo is smaller than the scene by the kernel's side less one.
 
@@ -46,12 +52,13 @@ def photograph(
         random: The source of all choices.
         quality: Compress the photo as a JPEG of this quality.
         rounded: Store the photo in 8 bits. Otherwise it holds floats, which may lie beyond black and white.
+        strength: A factor on the noise.
     """
     scene = _through_lens(scene, random, strongly=noise in ("raw", "processed"))
     reach = len(kernel) // 2
     sharp = scene[:, reach : scene.shape[1] - reach, reach : scene.shape[2] - reach]
     noiseless = _blurred(scene, kernel, random) if reach else sharp
-    photo = NOISES[noise](noiseless, random)
+    photo = noiseless + np.float32(strength) * (NOISES[noise](noiseless, random) - noiseless)
     if not (rounded or quality):
         return Shot(photo, noiseless, sharp, kernel, None)
     pixels, file = np.rint(255 * photo.clip(0, 1)).astype(np.uint8).transpose(1, 2, 0), BytesIO()

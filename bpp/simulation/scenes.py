@@ -22,7 +22,7 @@ class Scenes:
     """`photos` are H×W×3 arrays of 8 bits. Scenes with another `seed` have other drawings."""
 
     def __init__(self, photos: Sequence[NDArray[np.uint8]], seed: int) -> None:
-        self._photos, self._seed = photos, seed
+        self._photos, self.seed = photos, seed
         self._drawings: dict[tuple[str, int], NDArray[np.uint8]] = {}
 
     def draw(self, side: int, random: Generator, kind: str | None = None) -> Planes:
@@ -50,7 +50,7 @@ class Scenes:
     def _drawing(self, kind: str, random: Generator) -> NDArray[np.uint8]:
         number = int(random.integers(_KEPT_DRAWINGS))
         if (kind, number) not in self._drawings:
-            own = np.random.default_rng([self._seed, list(DRAWINGS).index(kind), number])
+            own = np.random.default_rng([self.seed, list(DRAWINGS).index(kind), number])
             photo = Image.fromarray(_crop(self._photo(_DRAWN_SIDE, own), _DRAWN_SIDE, own))
             self._drawings[kind, number] = np.asarray(DRAWINGS[kind](photo, own))
         return self._drawings[kind, number]
