@@ -73,7 +73,8 @@ def test_version_3_interrupted_restoration_and_saved_kernel(cli):
     common = ["--image", "a.png", "--weights", "bundled-v1", "--max-sweeps", "3"]
     (resumed,) = cli(*common, "--kernel", "shake:15", "--resume").images
     assert (resumed["error"], resumed["iterations"]) == (None, 3)
-    cli(*common, "--kernel", "kernel.csv", "--output", "again.png")
+    level = resumed["settings"]["noise_level"]  # that release's estimate
+    cli(*common, "--kernel", "kernel.csv", "--noise-level", level, "--output", "again.png")
     for name in ("restored/a.png", "again.png"):
         assert np.abs(np.array(Image.open(name), int) - Image.open("finished.png")).max() <= 1
 
@@ -84,3 +85,12 @@ def test_version_4_interrupted_stack(cli):
     (resumed,) = cli(*arguments.split()).images
     assert (resumed["error"], resumed["iterations"]) == (None, 9)
     assert np.abs(tifffile.imread("restored/a.tif").astype(int) - tifffile.imread("finished.tif")).max() <= 1
+
+
+def test_version_1_of_the_saved_kernel_still_adds_its_error_to_the_noise(cli):
+    shutil.copytree(ROOT / "tests" / "formats" / "v3", Path(), dirs_exist_ok=True)
+    np.savetxt("plain.csv", np.loadtxt("kernel.csv", delimiter=","), delimiter=",")
+    error = float(Path("kernel.csv").read_text().split()[-1])
+    runs = (cli("--image", "a.png", "--kernel", f"{n}.csv", "--output", f"{n}.png") for n in ("kernel", "plain"))
+    saved, plain = (run.images[0]["settings"]["noise_level"] for run in runs)
+    assert saved == pytest.approx(np.hypot(plain, error), abs=2e-4) and saved > plain

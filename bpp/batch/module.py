@@ -103,7 +103,7 @@ class FileRestorationModule(RestorationModule):
         resumer = Resumer(job.saved_state, options.resume, self._interrupt, self._files, options.overwrite)
         picture, resumed = resumer.inputs_for(read_stack(path, options.max_megapixels), settings)
         clean = read_stack(locate(options.reference), options.max_megapixels) if options.reference else None
-        stack = Stack(picture, resumed, options.data_range, clean, job.name)
+        stack = Stack(picture, resumed, options.data_range, clean, job.name, resumer.as_before)
         picture, scale = stack.picture, 1 if settings.simulate else settings.factor
         dtype, white = depth_for(job.output, picture, stack.white)
         losses = [*picture.remarks, *require_fit(job.output, picture, dtype, scale, options.data_range)]

@@ -32,7 +32,7 @@ from bpp.restoration.settings import Settings
 from bpp.restoration.stack import Finished, Shared, Stack
 from bpp.solver.progress import Step
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 PERIOD = 120.0
 """The seconds of work between two saves, unless saving would then take over a twentieth of the time."""
@@ -52,6 +52,8 @@ class Resumer(Observer):
         self._path, self._resume, self._interrupt, self._files = path, resume and path.exists(), interrupt, files
         self._due, self._warned = time.monotonic() + PERIOD, False
         self._owns_path = self._resume or overwrite
+        self.as_before = False
+        """For the `Request`. `inputs_for` reads it from the saved state."""
 
     def discard(self) -> None:
         """Remove the saved state, once the output is written."""
@@ -65,6 +67,7 @@ class Resumer(Observer):
         with self._opened() as (file, identity):
             metadata = file.metadata()
             weights, blocks, version = identity["weights"], identity["blocks"], int(metadata["format_version"])
+            self.as_before = version < 5 or "as_before" in metadata
             if version > 3 or "seal" in metadata:
                 seal, tensors = metadata.pop("seal"), _Saved(self._path, file.keys()).items()
                 require(seal == _seal(metadata, tensors), f"{self._path} is damaged (its checksum is wrong){_AGAIN}")
@@ -145,7 +148,8 @@ class Resumer(Observer):
                 metadata = file.metadata() or {}
                 version = metadata["format_version"]
                 require(
-                    version in ("1", "2", "3", "4"), f"{self._path} has format version {version}; upgrade block-phila"
+                    version in ("1", "2", "3", "4", "5"),
+                    f"{self._path} has format version {version}; upgrade block-phila",
                 )
                 identity = {"crop": None, **json.loads(metadata["identity"])}
                 if version == "1" and identity["weights"] == "bundled":
@@ -196,6 +200,7 @@ class Resumer(Observer):
             "kernel_error": str(blur.error),
             "units": json.dumps(asdict(run.plan.degradation.units)),
         }
+        metadata |= {"as_before": "1"} if self.as_before else {}
         if stack.finished:
             metadata["finished"] = json.dumps([asdict(plane) for plane in stack.finished])
             for name, output in stack.outputs.items():

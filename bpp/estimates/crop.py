@@ -10,9 +10,12 @@ import torch
 import torch.nn.functional as F
 from numpy.typing import NDArray
 from scipy import fft, ndimage
+from torch import Tensor
 
 from bpp._storage import in_strips
-from bpp.estimates.sampling import Mask, Plane, cell_means, fine_detail
+from bpp._tensors import Region
+from bpp.estimates.highlights import clipped
+from bpp.estimates.sampling import Mask, Plane, cell_means, fine_detail, grey_of
 from bpp.prior.tuning import LOWEST_NOISE
 
 _CELL = 16
@@ -28,13 +31,30 @@ class Crop:
     usable: Mask
     contrast: float
     black: float
+    lit: Mask | None = None
+    """Its clipped highlights."""
+    region: Region = field(default=np.s_[:, :])
+    """Where it lies in the picture."""
 
     @classmethod
     def of(cls, grey: Plane, usable: Mask | None = None) -> "Crop":
+        """What is not `usable` is filled in smoothly."""
         usable = np.ones(grey.shape, bool) if usable is None else usable
+        if usable.any() and not usable.all():
+            near, share = (
+                ndimage.uniform_filter(values, 2 * _CELL - 1, np.float32) for values in (grey * usable, usable)
+            )
+            grey = np.where(usable, grey, (near + _TAIL * grey) / (share + _TAIL))
         low, high = np.quantile(grey[usable] if usable.any() else grey, [_TAIL, 1 - _TAIL]).tolist()
         contrast = max(high - low, LOWEST_NOISE)
         return cls((grey - low) / contrast, usable, contrast, low)
+
+    @cached_property
+    def without_highlights(self) -> "Crop":
+        """No blur explains those, since their brightness is unknown. White that is the commonest colour is paper."""
+        if self.lit is None or not self.lit.any() or self.ground >= self.grey[self.lit].min():
+            return self
+        return Crop.of(self.grey * self.contrast + self.black, self.usable & ~ndimage.maximum_filter(self.lit, 7))
 
     @cached_property
     def ground(self) -> float:
@@ -45,16 +65,20 @@ class Crop:
     def reduced(self, factor: float) -> "Crop":
         if factor == 1:
             return self
-        return replace(self, grey=_resized(self.grey, factor), usable=_resized(self.usable, factor) > 0.7)
+        return Crop(_resized(self.grey, factor), _resized(self.usable, factor) > 2 / 3, self.contrast, self.black)
 
 
-@dataclass(frozen=True)
 class Survey:
-    """A whole picture in grey, at least 32 px a side, and the pixels in it that a blur should explain."""
+    """Finds the parts of a C×H×W picture that say most about its blur. `marks` are not of the scene."""
 
-    grey: Plane
-    usable: Mask
-    _richest: dict[int, Crop] = field(default_factory=dict, init=False, repr=False)
+    def __init__(self, picture: Tensor, marks: Mask | None) -> None:
+        inside: Region = np.s_[:, :]
+        if marks is not None:
+            (inside,) = ndimage.find_objects(in_strips(np.logical_not, marks).view(np.uint8))
+        self.grey, self._marks = grey_of(picture)[inside], None if marks is None else marks[inside]
+        self._corner = [part.start or 0 for part in inside]
+        self._lit = in_strips(lambda part: 2 * part.sum(axis=0) > len(part), clipped(picture))[inside]
+        self._richest: dict[int, Crop] = {}
 
     def richest(self, side: int) -> Crop:
         """The square with most edges in all four directions: an edge says nothing of the blur along it."""
@@ -78,19 +102,28 @@ class Survey:
 
     @cached_property
     def _clear(self) -> Mask:
-        return in_strips(lambda usable: ndimage.minimum_filter(usable, 5), self.usable, reach=2)
+        def clear(lit: Mask, marks: Mask | None) -> Mask:
+            spoilt = lit if marks is None else lit | marks
+            return ~ndimage.maximum_filter(spoilt, _CELL // 2 + 1) if spoilt.any() else ~spoilt
+
+        return in_strips(clear, self._lit, self._marks, reach=_CELL // 4)
 
     def _powers(self, detail: Callable[[Plane], Plane]) -> Plane:
-        return cell_means(
-            in_strips(lambda grey, clear: detail(grey) ** 2 * clear, self.grey, self._clear, reach=2), _CELL
-        )
+        """In cells. Marks and highlights only decide where nothing else does."""
+
+        def power(grey: Plane, clear: Mask) -> Plane:
+            return detail(grey) ** 2 * np.where(clear, np.float32(1), np.float32(_TAIL**2))
+
+        return cell_means(in_strips(power, self.grey, self._clear, reach=2), _CELL)
 
     def _best(self, cells: Plane, side: int) -> Crop:
         counts = [min(side // _CELL, length) for length in cells.shape[1:]]
         scores = F.avg_pool2d(torch.from_numpy(cells), counts, 1).add(1e-12).log().sum(0)
         corner = divmod(int(scores.argmax()), scores.shape[1])
         region = tuple(slice(_CELL * first, _CELL * first + side) for first in corner)
-        return Crop.of(self.grey[region], self.usable[region])
+        crop = Crop.of(self.grey[region], None if self._marks is None else ~self._marks[region])
+        rows, columns = (slice(part.start + at, part.stop + at) for part, at in zip(region, self._corner, strict=True))
+        return replace(crop, lit=self._lit[region], region=(rows, columns))
 
 
 def periodic(plane: Plane, margin: int) -> Plane:

@@ -6,30 +6,13 @@ from scipy import ndimage
 from torch import Tensor
 
 from bpp._storage import in_strips
-from bpp.estimates.sampling import Array, Mask, Plane, grey_of
+from bpp.estimates.sampling import Array, Mask
 from bpp.problem.kernels import Kernel
 
 _STEEP, _LEAST_RIM = 1.2, 0.1
 """Gamma encoding and noise make rims somewhat steeper too."""
 _NOISE_RIM = 5
 """In noise levels: the slope that strong noise alone gives to two neighbouring pixels."""
-
-
-def unblemished(picture: Tensor, marks: Mask | None) -> tuple[Plane, Mask]:
-    """In grey, without its frame, and with marks and clipped highlights filled in; and where nothing was filled."""
-    grey, clipped = grey_of(picture), _clipped(picture)
-    usable = in_strips(lambda part: ~ndimage.maximum_filter(2 * part.sum(axis=0) > len(part), 7), clipped, reach=3)
-    if marks is not None:
-        (inside,) = ndimage.find_objects(in_strips(np.logical_not, marks).view(np.uint8))
-        grey, usable = grey[inside], in_strips(lambda part, marked: part & ~marked, usable, marks)[inside]
-    if usable.all() or not usable.any():
-        return grey, usable
-
-    def filled(grey: Plane, usable: Mask) -> Plane:
-        near, share = (ndimage.uniform_filter(values, 31, np.float32) for values in (grey * usable, usable))
-        return np.where(usable, grey, (near + 1e-3 * grey) / (share + 1e-3))
-
-    return in_strips(filled, grey, usable, reach=15), usable
 
 
 def lamps(picture: Tensor, kernel: Kernel, noise_level: float) -> Mask | None:
@@ -39,11 +22,11 @@ def lamps(picture: Tensor, kernel: Kernel, noise_level: float) -> Mask | None:
     """
     slopes, margin = _steepest_slopes(kernel), max(_LEAST_RIM, _NOISE_RIM * noise_level)
 
-    def lit(part: Tensor, clipped: Mask) -> Mask:
-        clipped = np.asarray(clipped.any(axis=0))
-        if not clipped.any():
-            return clipped
-        steep = np.zeros_like(clipped)
+    def lit(part: Tensor, white: Mask) -> Mask:
+        white = np.asarray(white.any(axis=0))
+        if not white.any():
+            return white
+        steep = np.zeros_like(white)
         for plane in part.cpu().numpy():
             down, across = (np.diff(plane, axis=axis, append=plane.take([-1], axis)) for axis in (0, 1))
             places = np.nonzero(down**2 + across**2 > margin**2)
@@ -51,10 +34,10 @@ def lamps(picture: Tensor, kernel: Kernel, noise_level: float) -> Mask | None:
             directions = np.rint(np.arctan2(down, across) / np.pi * len(slopes)).astype(int) % len(slopes)
             steep[places] |= np.hypot(down, across) > _STEEP * slopes[directions] + margin
         rims = ndimage.maximum_filter(steep, 5)
-        found = ndimage.binary_dilation(rims & clipped, iterations=max(kernel.shape), mask=rims | clipped)
+        found = ndimage.binary_dilation(rims & white, iterations=max(kernel.shape), mask=rims | white)
         return ndimage.maximum_filter(found, 5)
 
-    found = in_strips(lit, picture, _clipped(picture), reach=max(kernel.shape) + 5)
+    found = in_strips(lit, picture, clipped(picture), reach=max(kernel.shape) + 5)
     return found if found.any() else None
 
 
@@ -76,7 +59,7 @@ def _steepest_slopes(kernel: Kernel, count: int = 16) -> Array:
     return ndimage.maximum_filter1d(slopes, 3, mode="wrap")
 
 
-def _clipped(picture: Tensor) -> Mask:
+def clipped(picture: Tensor) -> Mask:
     """At white, or as near it as JPEG leaves that. Floats that go beyond white were not clipped."""
     bounded = picture.amax() <= 1
     return in_strips(lambda part: ((part >= 0.98) & bounded).cpu().numpy(), picture)

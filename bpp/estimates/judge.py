@@ -1,56 +1,82 @@
-"""Judging a kernel by how likely it makes a crop.
+"""Asking the learned judge what it makes of a crop, and of the kernels proposed for it."""
 
-In each small cell the scene's gradients are Gaussian, at one of a few strengths. The right kernel gathers each edge
-into few cells and leaves the rest quiet, where a wrong one spreads ghosts and rings. The determinant of the
-covariance keeps the comparison fair to kernels that pass less, which a residual or a sharpness measure is not.
-"""
+import math
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, ndimage
-from scipy.special import logsumexp
+import torch
 
-from bpp.estimates.crop import Crop, gradients, periodic, roughness
-from bpp.estimates.sampling import Array, cell_means, transfer
-from bpp.problem.kernels import Kernel, named_kernel
+from bpp._tensors import no_gradients
+from bpp.estimates.crop import Crop
+from bpp.estimates.judge_network import FLOOR, KINDS, PATCH, PROBE, JudgeNetwork, Places
+from bpp.estimates.networks import turned
+from bpp.estimates.sampling import Plane
+from bpp.estimates.traits import Traits
+from bpp.estimates.wiener import Wiener
+from bpp.problem.kernels import Kernel
 
-_CELL = 7
-_MARGIN = 2
-"""Cells at the border that do not count."""
-_STRENGTHS = 0.3 * 5.0 ** -np.arange(6, dtype=np.float32)
-_DITHER = 0.015
-"""White noise added to the crop. It drowns what JPEG and the camera did to the finest detail."""
-_LEAK = 3e-3
-"""The share of the power that passes at any frequency, since no kernel is exact."""
+_GROUPS = 8
+"""Of patches, one for each way to turn and mirror them."""
+
+
+class Opinion(NamedTuple):
+    """The means over the groups of patches. `judge_network.Verdict` explains them."""
+
+    gain: float
+    helps: float
+    """A probability."""
+    error: float
+    """On the image's own scale."""
+    potential: float
+    spread: float
+    """In pixels."""
+    kinds: dict[str, float]
+    """The probability of each."""
 
 
 class Judge:
-    def __init__(self, crop: Crop, noise_level: float) -> None:
-        dithered = crop.grey + _DITHER * np.random.default_rng(0).standard_normal(crop.grey.shape, np.float32)
-        extended = periodic(dithered, 32)
-        self._size, self._grid, self._spectrum = crop.grey.shape, extended.shape, fft.rfft2(extended)
-        self._noise = (_DITHER**2 + (noise_level / crop.contrast) ** 2) * (roughness(self._grid) + 1e-5)
-        self._softness = np.abs(transfer(named_kernel("gaussian:0.55"), self._grid)) ** 2  # that of a sharp photo
-        self._counted = np.zeros(np.floor_divide(self._size, _CELL), bool)
-        inner = np.s_[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN]
-        self._counted[inner] = cell_means(~ndimage.minimum_filter(crop.usable, 5), _CELL)[inner] == 0
-        self._sharp = self._likelihood(np.ones((1, 1)))
-        self._gains: dict[tuple[int, bytes], float] = {}
+    """All kernels are seen in the same patches of `crop`. `noise_level` is that of the grey image, on its own scale.
 
-    def gain(self, kernel: Kernel) -> float:
-        """The log-likelihood for each pixel, over that of no blur."""
-        if (key := (len(kernel), kernel.tobytes())) not in self._gains:
-            self._gains[key] = float((self._likelihood(kernel) - self._sharp).sum() / max(1, self._counted.sum()))
-        return self._gains[key]
+    The `Traits` change with a crop's size, so a crop much larger than `judge_network.SIDE` needs a `sample` of that.
+    """
 
-    def _likelihood(self, kernel: Kernel) -> Array:
-        blur = transfer(kernel, self._grid)
-        passed = (np.abs(blur) ** 2 + _LEAK) * self._softness
-        gathered = self._spectrum * blur.conj() / np.maximum(np.abs(blur), 1e-20) if kernel.size > 1 else self._spectrum
-        costs = []
-        for strength in _STRENGTHS:
-            power = strength * passed + self._noise
-            down, across = gradients(fft.irfft2(gathered * power**-0.5, self._grid))[
-                :, : self._size[0], : self._size[1]
-            ]
-            costs.append(cell_means(down**2 + across**2, _CELL)[self._counted] + np.log(power).mean())
-        return logsumexp(-0.5 * _CELL**2 * np.array(costs), axis=0) / _CELL**2
+    def __init__(self, crop: Crop, noise_level: float, sample: Crop | None = None) -> None:
+        self._crop, self._wiener, self._traits = crop, Wiener(crop, noise_level), Traits(sample or crop, noise_level)
+        # Near the border, any deconvolution rings.
+        self._margins = [min(PATCH // 2, max(0, side - 2 * PATCH) // 2) for side in crop.grey.shape]
+        places, random = Places(self._inner(crop.grey), self._inner(crop.usable)), np.random.default_rng(0)
+        self._groups = [places.draw(random) for _ in range(_GROUPS)]
+        self._opinions: dict[tuple[tuple[int, ...], bytes], Opinion] = {}
+
+    @cached_property
+    def of_image(self) -> Opinion:
+        """For its `potential`, `spread` and `kinds`."""
+        return self.of_kernel(PROBE)
+
+    def of_kernel(self, kernel: Kernel) -> Opinion:
+        if (key := (kernel.shape, kernel.tobytes())) not in self._opinions:
+            self._opinions[key] = self.of_result(self._wiener(kernel), kernel)
+        return self._opinions[key]
+
+    def of_result(self, restored: Plane, kernel: Kernel) -> Opinion:
+        """`restored` is the crop, on the crop's scale, after that kernel was undone in any way."""
+        pair = np.stack([self._inner(self._crop.grey), self._inner(restored)], dtype=np.float32)
+        groups = [turned(np.stack([pair[:, *at] for at in group]), way) for way, group in enumerate(self._groups)]
+        traits = np.tile(self._traits.of(kernel), (_GROUPS, 1))
+        with no_gradients():
+            verdict = JudgeNetwork.bundled()(torch.from_numpy(np.stack(groups)), torch.from_numpy(traits))
+        gain, helps, error, potential, spread, kinds = (values.mean(dim=0) for values in verdict)
+        return Opinion(
+            gain=gain.item(),
+            helps=helps.sigmoid().item(),
+            error=self._crop.contrast * max(0.0, math.exp(error) - FLOOR),
+            potential=potential.item(),
+            spread=math.expm1(spread),
+            kinds=dict(zip(KINDS, kinds.softmax(dim=0).tolist(), strict=True)),
+        )
+
+    def _inner(self, plane: np.ndarray) -> np.ndarray:
+        """Without the margin, and mirrored out if it is smaller than a patch."""
+        plane = plane[tuple(slice(edge, side - edge) for edge, side in zip(self._margins, plane.shape, strict=True))]
+        return np.pad(plane, [(0, max(0, PATCH - side)) for side in plane.shape], mode="symmetric")

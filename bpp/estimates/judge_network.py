@@ -5,17 +5,18 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy.random import Generator
-from numpy.typing import NDArray
 from scipy import ndimage
 from torch import Tensor, nn
 
 from bpp.estimates.crop import gradients
 from bpp.estimates.networks import HIDDEN, PatchNetwork, smoothed
-from bpp.estimates.sampling import Array, Mask, Plane, cell_means, transfer
-from bpp.problem.kernels import Kernel, named_kernel, spreads
+from bpp.estimates.sampling import Array, Mask, Plane, cell_means
+from bpp.problem.kernels import named_kernel
 
 PATCH, GROUP = 48, 4
 """The side of a patch, and how many of them the network reads at once."""
+SIDE = 208
+"""That of the photos which it is trained on."""
 KINDS = ("none", "softness", "defocus", "shake")
 PROBE = named_kernel("gaussian:1.3")
 """The kernel to ask with, if the question is about the image and not about a kernel."""
@@ -48,11 +49,11 @@ class JudgeNetwork(PatchNetwork):
     NAME = "judge"
 
     def __init__(self) -> None:
-        super().__init__(widths=(6, 32, 48, 48, 64, 64), strides=(2, 2, 1, 2, 1), extras=4)
+        super().__init__(widths=(6, 32, 48, 48, 64, 64), strides=(2, 2, 1, 2, 1), extras=8)
         self.head = nn.Linear(HIDDEN, len(Verdict._fields) - 1 + len(KINDS))
 
     def forward(self, pairs: Tensor, traits: Tensor) -> Verdict:
-        """`pairs` is B×`GROUP`×2×`PATCH`×`PATCH`, the image and its deconvolution. `traits` is B×4, see `traits_of`."""
+        """`pairs` is B×`GROUP`×2×`PATCH`×`PATCH`, the image and its deconvolution. `traits` is B×8, from `Traits`."""
         with torch.autocast(pairs.device.type, enabled=False):
             fine, coarse = (smoothed(pairs, std) for std in _SCALES)
             details = torch.cat([pairs - fine, fine - coarse], dim=2) * _GAIN
@@ -61,12 +62,6 @@ class JudgeNetwork(PatchNetwork):
         with torch.autocast(pairs.device.type, enabled=False):
             gain, helps, error, potential, spread, *kinds = self.head(summary).unbind(1)
         return Verdict(4 * gain, helps, error - 4, 4 * potential, spread + 1, torch.stack(kinds, dim=1))
-
-
-def traits_of(kernel: Kernel, noise_level: float) -> NDArray[np.float32]:
-    """The noise on a crop's scale, what the kernel passes on average, and its two spreads, each scaled to about 1."""
-    passed = np.abs(transfer(kernel, (PATCH, PATCH))).mean()
-    return np.float32([np.log(noise_level + FLOOR) + 4, np.log(passed) + 2, *np.log1p(spreads(kernel)) - 1])
 
 
 class Places:
@@ -93,8 +88,3 @@ class Places:
         corners = _CELL * np.transpose(np.unravel_index(cells, rich.shape))
         corners = (corners + random.integers(-_CELL // 2, _CELL // 2, corners.shape)).clip(0, self._last)
         return [np.s_[top : top + PATCH, left : left + PATCH] for top, left in corners.tolist()]
-
-
-def turned(patches: NDArray[np.floating], way: int) -> NDArray[np.floating]:
-    """In one of the eight ways to turn and mirror the last two axes."""
-    return np.rot90(patches[..., ::-1] if way % 8 >= 4 else patches, way % 4, axes=(-2, -1))

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from bpp._storage import in_strips
 from bpp.estimates.crop import Survey
-from bpp.estimates.highlights import unblemished
 from bpp.estimates.sampling import Mask
 from bpp.problem.kernels import Kernel
 from bpp.problem.noise.model import Noise
@@ -27,7 +26,7 @@ _LEAST_GAIN = 0.02
 
 def mixes_light(picture: Tensor, marks: Mask | None, kernel: Kernel, noise: Noise) -> bool:
     """Whether the part richest in edges is better explained by a blur of light than by one of the stored values."""
-    crop = Survey(*unblemished(picture, marks)).richest(_SIDE)
+    crop = Survey(picture, marks).richest(_SIDE).without_highlights
     grey, usable = torch.tensor(crop.grey * crop.contrast + crop.black)[None], torch.tensor(crop.usable)[None]
     plain = Problem(Operator(kernel, grey.shape, 1, False, usable), grey, noise, clipped=True)
     first = _fit(plain, interpolate(plain.operator, grey))

@@ -8,7 +8,9 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor, nn
@@ -101,3 +103,8 @@ def smoothed(patches: Tensor, std: float) -> Tensor:
     weights = (-0.5 * ((places[:, None] - places) / std) ** 2).softmax(dim=1)
     weights = weights * (weights > torch.finfo(weights.dtype).eps)  # denormal numbers would slow the product down
     return weights @ patches @ weights.T
+
+
+def turned(patches: NDArray[Any], way: int) -> NDArray[Any]:
+    """In one of the eight ways to turn and mirror the last two axes."""
+    return np.rot90(patches[..., ::-1] if way % 8 >= 4 else patches, way % 4, axes=(-2, -1))

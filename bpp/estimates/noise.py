@@ -1,138 +1,112 @@
-"""Estimating the noise level from the picture itself.
+"""Reading the noise from the image itself.
 
-A level that is too low lets the deblurring amplify the noise, which is far worse than the smoothing from one that
-is too high. deepinv's estimators assume white noise and whole patches, so they fail on JPEG, clipping and holes.
+The noise network reads it from whole patches. Where there are none, or the noise is of a kind that the network has not
+seen, a median of differences between neighbours stands in, which takes the noise to be white.
 """
 
 import math
-from itertools import pairwise
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.fft import dctn
-from scipy.ndimage import maximum_filter
+import torch
+from scipy import fft
 from torch import Tensor
 
-from bpp.estimates.blur import estimate_blur
-from bpp.estimates.sampling import Array, luminance, patch_spectra, sample_patches, spectrum_side
-from bpp.problem.kernels import Kernel, named_kernel
-from bpp.problem.noise.gaussian import Gaussian
+from bpp._storage import thinned
+from bpp._tensors import no_gradients
+from bpp.estimates.networks import turned
+from bpp.estimates.noise_network import BAND_EDGES, BANDS, GROUP, PATCH, NoiseNetwork, amplitude, opponent_colours
+from bpp.estimates.sampling import Array, sample_patches, transfer
+from bpp.estimates.wiener import wiener_filter
+from bpp.problem.kernels import Kernel
 from bpp.problem.noise.model import Noise
+from bpp.problem.start import fill_holes
 
-SIDE = 8
-_TYPICAL_COMPRESSION = 0.006
-"""The `compression` of a JPEG of quality 80."""
+_PATCHES = 128
+"""The most that are read, so that the time does not grow with the image."""
+_MOST_HOLES = 0.02
+"""The share of a patch that may be interpolated."""
+_LEAST_SAMPLES = 30
+"""The median of fewer differences is wrong by over a fifth."""
+
+_BAND_OF = np.digitize(np.hypot(fft.fftfreq(PATCH)[:, None], fft.rfftfreq(PATCH)), BAND_EDGES[1:-1], right=True)
 
 
-def estimate_noise(
-    picture: Tensor,
-    model: type[Noise],
-    blur: Kernel | None = None,
-    seen: Tensor | None = None,
-    compression: float = 0.0,
-    noisy: bool = False,
-    reduced: bool = False,
-) -> float:
-    """The level of the noise model; 0 if nothing can be measured.
+@dataclass(frozen=True)
+class NoiseReading:
+    """White noise has its standard deviation in every entry."""
 
-    `blur` is the picture's kernel if that is known. `compression` is the error that a lossy file states.
-    In a sharp colour picture, fine grain that is the same in all channels counts as texture, unless it is `noisy`.
-    A `reduced` picture's spectrum falls as if it were blurred, yet has detail to the end, so no band is noise alone.
-    """
-    if min(picture.shape[1:]) < SIDE:
-        return 0.0
-    patches = small_patches(picture)
+    level: float
+    """The level of white noise that is as hard to remove."""
+    bands: Array
+    """2×4: the amplitude in each octave, in the luminance and in the colour differences."""
+    clean: float = 0.0
+    """The probability that the image has no noise after all, and that what was read is its texture."""
+
+    @classmethod
+    def white(cls, level: float) -> "NoiseReading":
+        return cls(level, np.full((2, BANDS), level))
+
+    @property
+    def deviation(self) -> float:
+        """The noise's standard deviation."""
+        return math.sqrt((np.average(self.bands**2, axis=0, weights=(1, 2))[_BAND_OF]).mean())
+
+    def grey_level(self, channels: int) -> float:
+        """In the mean of the channels, from 1/8 to 1/4 cycles a pixel, which is where most blurs cut off."""
+        return float(self.bands[0, -2]) / math.sqrt(channels)
+
+    def amplified(self, kernel: Kernel) -> float:
+        """The luminance's amplitude, at the frequencies that undoing this blur amplifies most."""
+        grid = (PATCH, PATCH)
+        gains = np.abs(wiener_filter(transfer(kernel, grid), self.bands[0, -2], grid)) ** 2
+        return math.sqrt(np.average(self.bands[0, _BAND_OF] ** 2, weights=gains))
+
+
+def read_noise(image: Tensor, model: type[Noise], seen: Tensor | None = None) -> NoiseReading | None:
+    """Of a C×H×W image with white at about 1. None if it has too few neighbouring pixels to tell."""
+    if not model.least_squares or min(image.shape[1:]) < PATCH // 4:
+        return _from_differences(image, model, seen)
+    patches = _patches(image)
     if seen is not None:
-        known = small_patches(seen) > 0
-        if known.all(axis=(1, 2, 3)).sum() < 50:
-            return _among_holes(np.where(known, patches, np.nan))
-        patches = patches[known.all(axis=(1, 2, 3))]
-    if not model.least_squares:  # only Gaussian noise stays of one kind under the transforms below
-        return float(np.median(np.abs(np.diff(np.diff(patches, axis=2), axis=3)))) / model.cell_median
-
-    patches = informative(patches)
+        known = _patches(seen) > 0
+        if not (whole := known.mean(axis=(1, 2, 3)) >= 1 - _MOST_HOLES).any():
+            return _from_differences(image, model, seen)
+        pairs = zip(torch.from_numpy(patches[whole]), torch.from_numpy(known[whole]), strict=True)
+        patches = np.stack([fill_holes(*pair).numpy() for pair in pairs])
+    patches = patches[np.ptp(patches, axis=(2, 3)).any(axis=1)]  # one colour says nothing
     if not len(patches):
-        return 0.0
-    if compression or (seen is None and shows_jpeg_blocks(picture)):
-        # The highest frequencies are gone, and the noise below them is not. The factors restored best.
-        (surviving,) = band_powers(luminance(patches), (5, 8), share=10)
-        return 1.2 * math.hypot(math.sqrt(surviving), 2 * (compression or _TYPICAL_COMPRESSION))
-
-    high, highest = band_powers(luminance(patches), (6, 9, 14), share=10)
-    if blur is None and seen is None:
-        blur = named_kernel(estimate_blur(picture, math.sqrt(highest)))
-    # Noise is level across these two bands, and the texture of a sharp picture about halves.
-    variance, most = max(0.0, 2 * highest - high), min(highest, (high + highest) / 2)
-    blurred = blur is not None and blur.size > 1
-    if np.ptp(patches, axis=1).any():  # colour differences have the same noise, if it is white, and little texture
-        chroma = (patches[:, 0] - 2 * patches[:, 1] + patches[:, 2]) / math.sqrt(6)
-        (usual,), (floor,) = (band_powers(chroma, (6, 14), share) for share in (2, 50))
-        # Noise is as strong in the flattest patches as in the rest. What is not, in a sharp picture, is texture.
-        textured = floor < 0.7 * usual and not reduced
-        variance = max(variance, usual) if blurred or noisy else floor if textured else usual
-    elif blurred:
-        variance = most
-    variance = min(variance, most)
-    if blur is not None and seen is None and not reduced:
-        coloured = _beyond_the_blur(picture, blur)
-        variance = coloured if coloured > 1.3 * variance else variance
-    return math.sqrt(variance)
+        return NoiseReading.white(0.0)
+    # Each group has patches from all over the image. If there are few, they come again, turned in other ways.
+    random = np.random.default_rng(0)
+    count = min(_PATCHES, 8 * len(patches))
+    order = np.concatenate([random.permutation(len(patches)) for _ in range(8)])[:count]
+    planes = np.array([turned(patches[index], way) for way, index in enumerate(order)], np.float32)
+    with no_gradients():
+        reading = NoiseNetwork.bundled()(opponent_colours(torch.from_numpy(planes)).unflatten(0, (-1, GROUP)))
+    level, bands = (np.median(amplitude(values).double().numpy(), axis=0) for values in (reading.level, reading.noise))
+    return NoiseReading(float(level), bands, reading.clean.mean().sigmoid().item())
 
 
-def small_patches(picture: Tensor) -> Array:
-    return sample_patches(picture, SIDE, most=30_000, stride=3)
+def _patches(image: Tensor) -> Array:
+    """An image that is narrower than a patch is mirrored out to one."""
+    side = min(PATCH, *image.shape[1:])
+    patches = sample_patches(image, side, most=_PATCHES, stride=side // 2 | 1)
+    return np.pad(patches, [(0, 0), (0, 0), *[(0, PATCH - side)] * 2], mode="symmetric")
 
 
-def informative(patches: Array) -> Array:
-    """Those that are neither clipped nor of one colour."""
-    clipped = ((patches == 0) | (patches == 1)).mean(axis=(1, 2, 3))
-    return patches[(clipped <= max(0.02, np.quantile(clipped, 0.1))) & (np.ptp(patches, axis=(2, 3)).max(axis=1) > 0)]
-
-
-def band_powers(patches: Array, edges: tuple[int, ...], share: int) -> list[float]:
-    """The mean power in bands of DCT frequencies, over the one patch in `share` that has least below the first."""
-    power = dctn(patches, axes=(1, 2), norm="ortho") ** 2
-    frequency = np.indices(power.shape[1:]).sum(axis=0)
-    content, *bands = (
-        power[:, (frequency > low) & (frequency <= high)].mean(axis=1) for low, high in pairwise((0, *edges))
-    )
-    flattest = np.argsort(content)[: max(100, len(content) // share)]
-    return [float(band[flattest].mean()) for band in bands]
-
-
-def _beyond_the_blur(picture: Tensor, blur: Kernel) -> float:
-    """The power just above the frequencies that the blur lets through.
-
-    A camera's noise is weakest at the highest frequencies, and this is where it matters.
-    """
-    side = spectrum_side(picture)
-    if max(blur.shape) > side:
-        return 0.0
-    passed = maximum_filter(np.abs(np.fft.fft2(blur, (side, side))) ** 2, size=3, mode="wrap")[:, : side // 2 + 1]
-    radius = np.hypot(np.fft.fftfreq(side)[:, None], np.fft.rfftfreq(side))
-    dead = passed < 1e-3
-    if dead.mean() < 0.1:
-        return 0.0
-    power = patch_spectra(picture, side).mean(axis=0)
-    return float(np.median(power[dead & (radius <= np.quantile(radius[dead], 0.2))]))
-
-
-def shows_jpeg_blocks(picture: Tensor) -> bool:
-    """Whether steps stand out at every eighth row and column, as in a JPEG that was saved again as PNG."""
-    top, left = (max(0, side - 1024) // 2 for side in picture.shape[1:])
-    centre = picture[:, top : top + 1024, left : left + 1024].mean(0).cpu().numpy()
-    if min(centre.shape) < 64:
-        return False
-    for lines in (centre, centre.T):
-        steps = np.minimum(np.abs(np.diff(lines, n=3, axis=1)), 0.04).mean(axis=0)
-        by_phase = [np.median(steps[phase::8]) for phase in range(8)]
-        if max(by_phase) <= 1.2 * np.median(by_phase):
-            return False
-    return True
-
-
-def _among_holes(patches: Array) -> float:
-    """With scattered holes (NaN) no patch is whole, so use the 2×2 cells that are, and colour if there is any."""
-    cells = np.diff(np.diff(patches, axis=2), axis=3) / 2
-    cells = np.diff(cells, axis=1) / math.sqrt(2) if cells.shape[1] > 1 else cells
-    cells = cells[np.isfinite(cells)]
-    return float(np.median(np.abs(cells))) / (Gaussian.cell_median / 2) if cells.size else 0.0
+def _from_differences(image: Tensor, model: type[Noise], seen: Tensor | None) -> NoiseReading | None:
+    """From a − b − c + d in cells of 2×2 pixels, or of 1×4 in a single line. A smooth scene cancels in either."""
+    side = min(8, *image.shape[1:])
+    if side == 1:
+        line = thinned(image if seen is None else image.where(seen, torch.nan)).flatten(1).cpu().numpy()
+        cells = line[:, :-3] - line[:, 1:-2] - line[:, 2:-1] + line[:, 3:]
+    else:
+        patches = sample_patches(image, side, _PATCHES**2, side - 1)
+        if seen is not None:
+            patches = np.where(sample_patches(seen, side, _PATCHES**2, side - 1), patches, np.nan)
+        cells = np.diff(np.diff(patches, axis=2), axis=3)
+        if len(image) > 1 and model.least_squares:  # the colours share most of the scene's detail
+            cells = np.diff(cells, axis=1) / math.sqrt(2)
+    cells = np.abs(cells[np.isfinite(cells)])
+    return NoiseReading.white(float(np.median(cells)) / model.cell_median) if cells.size >= _LEAST_SAMPLES else None

@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from bpp.estimates.networks import HIDDEN, PatchNetwork, smoothed
 
-PATCH = 64
+PATCH, GROUP = 64, 4
+"""The side of a patch, and how many of them the network reads at once."""
 BAND_EDGES = (1 / 32, 1 / 16, 1 / 8, 1 / 4, 1.0)
 """Four octaves of frequency, in cycles a pixel."""
 BANDS = len(BAND_EDGES) - 1
@@ -20,14 +21,16 @@ _SCALES, _GAIN = (1.0, 4.0), 150.0
 
 
 class Reading(NamedTuple):
-    """Logarithms, as `FLOOR` says, for each of B images. White noise has its standard deviation in every entry."""
+    """For each of B images. The first three are logarithms, as `FLOOR` says, and take the image to be noisy."""
 
     noise: Tensor
     """B×2×`BANDS`: the noise's amplitude in each octave, in the luminance and in the colour differences."""
     scene: Tensor
     """B×`BANDS`: the same for the scene's own luminance. It is learned because `level` depends on it."""
     level: Tensor
-    """B: the σ at which the bundled denoiser does best."""
+    """B: the σ at which the bundled denoiser does best. For white noise, that is its standard deviation."""
+    clean: Tensor
+    """B: the log-odds that the image has no noise at all, and what looks like it is texture."""
 
 
 class NoiseNetwork(PatchNetwork):
@@ -38,11 +41,12 @@ class NoiseNetwork(PatchNetwork):
         self.amplitudes = nn.Linear(HIDDEN, 3 * BANDS)
         self.band_weights = nn.Parameter(torch.zeros(2 * BANDS))
         self.correction = nn.Linear(HIDDEN, 1)
+        self.clean = nn.Linear(HIDDEN, 1)
         nn.init.zeros_(self.correction.weight)
         nn.init.zeros_(self.correction.bias)
 
     def forward(self, patches: Tensor) -> Reading:
-        """`patches` is B×P×3×`PATCH`×`PATCH`, as `opponent_colours` gives them."""
+        """`patches` is B×`GROUP`×3×`PATCH`×`PATCH`, as `opponent_colours` gives them."""
         device = patches.device.type
         with torch.autocast(device, enabled=False):
             fine, coarse = (smoothed(patches, std) for std in _SCALES)
@@ -53,11 +57,10 @@ class NoiseNetwork(PatchNetwork):
         summary = self.summary(planes)
         with torch.autocast(device, enabled=False):
             logarithms = (self.amplitudes(summary) + math.log(FLOOR)).unflatten(1, (3, BANDS))
-            # The level is a weighted mean of the bands' powers, corrected for the scene. Its loss is noisy, and is
-            # kept away from the layers that read the bands.
+            # The level is a weighted mean of the bands' powers, corrected for the scene.
             powers = 2 * logarithms[:, :2].flatten(1).detach() + self.band_weights.log_softmax(0)
-            level = powers.logsumexp(dim=1) / 2 + self.correction(summary.detach())[:, 0]
-        return Reading(logarithms[:, :2], logarithms[:, 2], level)
+            level = powers.logsumexp(dim=1) / 2 + self.correction(summary)[:, 0]
+            return Reading(logarithms[:, :2], logarithms[:, 2], level, self.clean(summary)[:, 0])
 
 
 def opponent_colours(images: Tensor) -> Tensor:

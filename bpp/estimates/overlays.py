@@ -1,4 +1,4 @@
-"""What was drawn and not photographed: borders, captions and screenshots."""
+"""What was drawn and not photographed: borders, stamps and captions."""
 
 from functools import partial, reduce
 
@@ -7,8 +7,7 @@ from scipy import ndimage
 from torch import Tensor
 
 from bpp._storage import in_strips, joined, thinned
-from bpp._tensors import Region
-from bpp.estimates.sampling import Mask, Plane, cell_means, fine_detail, grey_of
+from bpp.estimates.sampling import Mask, Plane, fine_detail
 
 _SOFT = 0.012
 """In `fine_detail`: a hard step of 0.06, which no blur is worth leaving out."""
@@ -47,30 +46,3 @@ def _frame(lines: Plane, middle: slice) -> Mask:
     steps = np.flatnonzero(lines > 2 * lines[middle].max() + _SOFT / 2)
     first, last = steps[steps < middle.start].max(initial=-3), steps[steps >= middle.stop].min(initial=len(lines) + 2)
     return (np.arange(len(lines)) <= first + 2) | (np.arange(len(lines)) >= last - 2)
-
-
-def clear_part(marks: Mask) -> Region:
-    """A rectangle round the centre that is free of marks: each side in turn grows until it meets one."""
-    top, left = bottom, right = [side // 2 for side in marks.shape]
-    for _ in range(max(marks.shape)):
-        top -= top > 0 and not marks[top - 1, left:right].any()
-        bottom += bottom < len(marks) and not marks[bottom, left:right].any()
-        left -= left > 0 and not marks[top:bottom, left - 1].any()
-        right += right < marks.shape[1] and not marks[top:bottom, right].any()
-    return slice(top, bottom), slice(left, right)
-
-
-def is_drawing(picture: Tensor) -> bool:
-    """A screenshot or a drawing has exactly flat spots nearly everywhere, which noise forbids, and hard steps."""
-    grey = grey_of(picture)
-    if min(grey.shape) <= 16:
-        return False
-    corners = grey[1:, 1:], grey[1:, :-1], grey[:-1, 1:], grey[:-1, :-1]
-    flat = in_strips(lambda a, b, c, d: (a == b) & (a == c) & (a == d), *corners)
-    if (cell_means(flat, 16) >= 0.2).mean() < 0.9:
-        return False
-
-    def excess(part: Plane, axis: int) -> Plane:
-        return fine_detail(part, axis) ** 2 - 0.012 * np.diff(part, axis=axis, append=part.take([-1], axis)) ** 2
-
-    return all(in_strips(partial(excess, axis=axis), grey, reach=2).sum() >= 0 for axis in (0, 1))

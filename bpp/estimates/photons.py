@@ -7,10 +7,10 @@ import numpy as np
 from scipy import fft, ndimage
 from torch import Tensor
 
-from bpp.estimates.noise import SIDE, small_patches
-from bpp.estimates.sampling import Array
+from bpp.estimates.sampling import Array, sample_patches
 from bpp.problem.noise.poisson import Counts
 
+SIDE, _MOST_PATCHES = 8, 30_000
 _LEAST_PATCHES = 12
 """In a bin of brightness."""
 _LEAST_RISE, _MOST_MISFIT, _MOST_COLOURING = 2.0, 0.12, 1.6
@@ -24,7 +24,11 @@ class Photons:
     """A C×H×W picture's variance in bins of brightness. Patches with NaN, or that saturate, do not count."""
 
     def __init__(self, picture: Tensor) -> None:
-        patches = small_patches(picture) if min(picture.shape[1:]) >= SIDE else np.empty((0, SIDE, SIDE))
+        patches = (
+            sample_patches(picture, SIDE, _MOST_PATCHES, 3)
+            if min(picture.shape[1:]) >= SIDE
+            else np.empty((0, SIDE, SIDE))
+        )
         patches = patches.reshape(-1, SIDE, SIDE)
         patches = patches[np.isfinite(patches).all(axis=(1, 2))]
         if len(patches):

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -32,11 +33,14 @@ class Observer:
 
     def on_run_step(self, run: Run, step: Step) -> None: ...
 
+    def on_run_withdrawn(self, run: Run) -> None:
+        """In place of `on_run_end`, if its estimates failed and the picture starts again."""
+
     def on_run_end(self, run: Run, result: Result[Tensor]) -> None: ...
 
 
 class Engine:
-    """Loads each network once, and retries with smaller blocks when the device runs out of memory."""
+    """Loads each network once, and starts a picture again if the device runs out of memory or an estimate fails."""
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
@@ -84,16 +88,21 @@ class Engine:
         require(not settings.channel_settings, "a kernel for each channel needs bpp.restore or the command line")
         require(len(shape) == 3 and shape[0] in (1, 3) and min(shape), f"a picture must be 1×H×W or 3×H×W, not {shape}")
         memory.require_state(state := self.state_bytes(shape))
-        network, plain = self.networks(shape[0], device)
+        channels = request.channels(settings)
+        network, plain = self.networks(channels, device)
         budget = min(request.team.gather(int(settings.max_memory or memory.default_budget(device))))
         home = memory.state_device(device, state, budget)
         pixels = self._result_pixels(shape)
-        whole_picture, quick = network.bytes_per_pixel(shape[0]) * pixels, self._quicker(shape[0], pixels, device)
+        whole_picture, quick = network.bytes_per_pixel(channels) * pixels, self._quicker(channels, pixels, device)
         quick = quick if all(request.team.gather(quick is not None)) else None
         while True:
             _tell(observers, Progress(request.name, request.place, "estimates", 0.0))
             try:
-                return _drive(Run(request, settings, network, plain, budget, home, quick), observers)
+                outcome = _drive(Run(request, settings, network, plain, budget, home, quick), observers)
+                if isinstance(outcome, Result):
+                    return outcome
+                request = replace(request, withdrawn=outcome)
+                continue
             except RuntimeError as error:
                 if not is_out_of_memory(error):
                     raise
@@ -110,8 +119,10 @@ def _tell(observers: Sequence[Observer], progress: Progress) -> None:
         observer.on_progress(progress)
 
 
-def _drive(run: Run, observers: Sequence[Observer]) -> Result[Tensor]:
-    for line in run.plan.degradation.warnings:
+def _drive(run: Run, observers: Sequence[Observer]) -> Result[Tensor] | str:
+    """The result, or else the reason to try again without the blur that was found."""
+    degradation, settings = run.plan.degradation, run.plan.settings
+    for line in degradation.warnings:
         warnings.warn(line, RestorationWarning, stacklevel=1)
     for observer in observers:
         observer.on_run_planned(run)
@@ -122,6 +133,12 @@ def _drive(run: Run, observers: Sequence[Observer]) -> Result[Tensor]:
         for observer in observers:
             observer.on_run_step(run, step)
     result = run.finish()
+    if run.flaw and settings.estimates_blur and settings.shake_window is None and degradation.blur.kernel.size > 1:
+        for observer in observers:
+            observer.on_run_withdrawn(run)
+        return f"the blur that was found, {degradation.blur.name}, was withdrawn because its result {run.flaw}"
+    for line in result.settings["warnings"][len(degradation.warnings) :]:
+        warnings.warn(line, RestorationWarning, stacklevel=1)
     for observer in observers:
         observer.on_run_end(run, result)
     return result

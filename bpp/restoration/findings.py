@@ -12,16 +12,15 @@ from torch import Tensor
 from bpp._errors import require
 from bpp._storage import in_strips
 from bpp.estimates.blur import NO_BLUR
-from bpp.estimates.camera import camera_noise, white_equivalent
-from bpp.estimates.choice import Candidates
+from bpp.estimates.choice import Candidates, fills_its_window
 from bpp.estimates.highlights import lamps
 from bpp.estimates.light import mixes_light
-from bpp.estimates.noise import estimate_noise, shows_jpeg_blocks
-from bpp.estimates.overlays import clear_part, is_drawing, overlay
+from bpp.estimates.noise import NoiseReading, read_noise
+from bpp.estimates.overlays import overlay
 from bpp.estimates.sampling import Plane, spectrum_side
 from bpp.estimates.stars import Stars, find_stars, has_dark_sky, spreads_light, star_radius
 from bpp.prior.tuning import LOWEST_NOISE
-from bpp.problem.kernels import Blur, Kernel
+from bpp.problem.kernels import Blur
 from bpp.problem.noise.gaussian import Gaussian
 from bpp.problem.noise.model import Noise
 from bpp.problem.noise.poisson import Poisson
@@ -31,12 +30,20 @@ from bpp.restoration.observation import Observation
 from bpp.restoration.plan import Degradation
 from bpp.restoration.settings import BASELINES, NO_MASK, Settings
 
-_CAMERA_NOISE = "its noise was taken for a camera's, and not white; if detail is lost, try --noise gaussian"
+_CAMERA_NOISE = "its noise is not white, and was removed at its real strength; if detail is lost, try --noise gaussian"
+_UNMEASURED = "too few of its pixels lie together to measure the noise, so {} was assumed; give --noise-level"
+_CLEAN = 0.5
+"""From this probability, a sharp picture is taken to have no noise."""
+_ASSUMED_LEVEL = 0.02
+"""That of a fairly noisy photo. Under a blur, too low a level does far more harm than too high a one."""
+_CUT_OFF = (
+    "the shake fills the {} px that it was looked for in, and may be longer; try a larger size in --kernel shake:SIZE"
+)
 _TOO_SHARP = "is too sharp for the blur, like a border, a caption or lights that burnt out, and was left as it is"
 _PHOTONS = "its noise grows with the brightness, and was taken for photon noise; --noise gaussian turns that off"
 _LIGHT = "the shake was undone in linear light, which fits it better; --noise gaussian turns that off"
 _STARS = "were given their measured flux; --nonnegative false turns that off"
-_NO_BLUR = "no blur was found that fits all of it, so it was only denoised; try --kernel shake, or a size, as in disk:3"
+_NO_BLUR = "no blur was found that fits all of it"
 
 
 def find_degradation(observation: Observation, settings: Settings) -> tuple[Degradation, Observation]:
@@ -55,6 +62,8 @@ def find_degradation(observation: Observation, settings: Settings) -> tuple[Degr
         level = _as_printed(min(inquiry.level(blur), 0.5), units) / units.span
         estimated.append("noise_level")
     estimated += ["kernel"] * settings.estimates_blur
+    if settings.estimates_blur and blur.kernel.size == 1:
+        inquiry.explain_no_blur(level)
 
     clipped = settings.clipped
     if clipped is None:  # without a blur, nothing can ring
@@ -109,7 +118,7 @@ class _Inquiry:
         self._photo = settings.screens and not (units.counts or self._starry)
         self._deblurs_a_photo = self._photo and settings.task == "deblur" and observation.seen is None
         self._marks = overlay(observation.measured) if self._deblurs_a_photo else None
-        self._picture = observation.measured[:, *(() if self._marks is None else clear_part(self._marks))]
+        self._picture = observation.measured
         level = observation.simulated_level if settings.noise_level is None else settings.noise_level
         self.given_level = units.level if units.counts else level / units.span if isinstance(level, float) else None
         self.remarks = [_PHOTONS] if units.counts and settings.noise == "auto" else []
@@ -120,38 +129,50 @@ class _Inquiry:
 
     def blur(self) -> Blur:
         even = self._observation.without_blur()  # the estimates take the noise to be the same everywhere
-        picture, window = even.measured, self._settings.shake_window
+        picture, window, marks = even.measured, self._settings.shake_window, self._marks
         if window is not None:
             side = min(picture.shape[1:])
             require(side >= max(32, 2 * window), f"the picture is too small to find shake in: {side} px a side")
-        elif self._drawn:
-            self._warn("it looks like a screenshot or a drawing, with no blur; give --kernel if there is some")
-            return Blur.named(NO_BLUR)
-        blur, marks, inside = Blur.named(NO_BLUR), self._marks, self._picture
         if even.missing is not None:  # small holes are interpolated well enough
             holes = in_strips(lambda missing: missing.any(0).cpu().numpy(), even.missing)
             marks = in_strips(lambda part: ndimage.binary_opening(part, np.ones((3, 3))), holes, reach=2)
+        box = np.s_[:, :]
+        if marks is not None:
             (box,) = ndimage.find_objects(in_strips(np.logical_not, marks).view(np.uint8)) or [np.s_[:0, :0]]
-            inside = picture[:, *box]
-        if spectrum_side(inside):
-            level = even.units.level or (self._white_level(None) if self.given_level is None else self.given_level)
-            candidates = Candidates(without_outliers(picture, self._settings.noise_model), marks, level, self._lossy)
-            blur = candidates.best() if window is None else candidates.shake(window)
-        if blur.kernel.size == 1:
-            self._warn(_NO_BLUR)
-        else:
+        if even.withdrawn or not spectrum_side(picture[:, *box]):
+            return Blur.named(NO_BLUR)
+        known = even.units.level or self.given_level
+        reading = self._reading if known is None else NoiseReading.white(known)
+        level = (reading or NoiseReading.white(_ASSUMED_LEVEL)).grey_level(len(picture))
+        candidates = Candidates(without_outliers(picture, self._settings.noise_model), marks, level)
+        blur = candidates.best() if window is None else candidates.shake(window)
+        if blur.kernel.size > 1:
             self.remarks.append(_describe(blur))
+            if fills_its_window(blur):
+                self._warn(_CUT_OFF.format(blur.name.partition(":")[2]))
         return blur
+
+    def explain_no_blur(self, level: float) -> None:
+        settings = self._settings
+        unchanged = level == 0 and settings.screens and settings.sigma is None
+        done = "nothing was changed" if unchanged else "it was only denoised"
+        advice = "try --kernel shake, or a size" if settings.shake_window is None else "try a size"
+        self._warn(f"{self._observation.withdrawn or _NO_BLUR}, so {done}; {advice}, as in --kernel disk:3")
 
     def level(self, blur: Blur) -> float:
         """It depends on the kernel and not on where that came from, so a saved kernel repeats the picture."""
-        settings, sharp = self._settings, blur.kernel.size == 1
-        if (sharp or settings.task == "sr") and self._drawn:
-            return 0.0
-        level = self._white_level(blur.kernel if settings.task == "deblur" else None)
-        if (camera := self._camera_level(sharp or settings.task == "sr")) > level:
-            self.remarks.append(_CAMERA_NOISE)
-            level = camera
+        settings, reading = self._settings, self._reading
+        blurred = blur.kernel.size > 1 and settings.task == "deblur"
+        if reading is None:
+            self._warn(_UNMEASURED.format("some" if blurred else "none"))
+            return _ASSUMED_LEVEL if blurred else 0.0
+        level = reading.amplified(blur.kernel) if blurred else reading.level if self._photo else reading.deviation
+        said_to_be_noisy = settings.task == "denoise" or settings.simulate
+        if not blurred and (level < LOWEST_NOISE or (reading.clean > _CLEAN and not said_to_be_noisy)):
+            level = 0.0
+        if blur.kernel.size > 1:  # undoing it amplifies the errors of compression too, even where they do not show
+            level = max(level, self._observation.compression_noise)
+        self.remarks += [_CAMERA_NOISE] * (not blurred and level > 2 * max(reading.deviation, LOWEST_NOISE))
         return math.hypot(level, blur.error)
 
     def stars(self, blur: Blur, noise: Noise, nonnegative: bool) -> Stars | None:
@@ -193,27 +214,9 @@ class _Inquiry:
         self.remarks.append(line)
         self.warnings.append(line)
 
-    def _white_level(self, kernel: Kernel | None) -> float:
-        observation, settings = self._observation, self._settings
-        noisy, reduced = settings.task == "denoise", settings.factor > 1
-        return estimate_noise(
-            self._picture, settings.noise_model, kernel, observation.seen, observation.compression_noise, noisy, reduced
-        )
-
-    def _camera_level(self, sharp: bool) -> float:
-        noisy = self._settings.task == "denoise"
-        amplitude = camera_noise(self._picture, self._observation.seen, noisy) if self._photo else 0.0
-        # In a blurred JPEG, much of the amplitude is the scene's and the compression's.
-        return white_equivalent(amplitude, noisy) if sharp or not self._lossy else amplitude
-
     @cached_property
-    def _lossy(self) -> bool:
-        return bool(self._observation.compression_noise) or shows_jpeg_blocks(self._picture)
-
-    @cached_property
-    def _drawn(self) -> bool:
-        whole = self._observation.seen is None and not self._observation.compression_noise
-        return self._photo and whole and is_drawing(self._observation.measured)
+    def _reading(self) -> NoiseReading | None:
+        return read_noise(self._picture, self._settings.noise_model, self._observation.seen)
 
 
 def _describe(blur: Blur) -> str:

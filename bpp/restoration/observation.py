@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -43,6 +44,10 @@ class Request:
     place: tuple[int, int] = (0, 1)
     """How many planes of its stack come before it, and how many there are."""
     team: Team = field(default_factory=Team)
+    withdrawn: str = ""
+    """Why the blur that was found in it must not be used again, if a result has shown that."""
+    as_before: bool = False
+    """Whether it goes on from a saved state of version 4 or lower, and so must be set up as it was then."""
 
     @classmethod
     def of(
@@ -54,6 +59,13 @@ class Request:
         integer = picture.pixels.dtype.kind == "u" and not picture.is_counts and white == picture.data_range()
         values = torch.from_numpy(picture.marked_floats(white))
         return cls(values, reference, name, integer, picture.compression_noise, white, rescale=not data_range)
+
+    def channels(self, settings: Settings) -> int:
+        """1 for a grey picture that is stored as three equal channels, whose noise is the same in all of them."""
+        if len(self.picture) == 1 or self.as_before or settings.simulate or np.ndim(settings.mask) > 2:  # type: ignore[arg-type]
+            return len(self.picture)
+        parts = (self.picture[:, rows] for rows in strips(self.picture.shape))
+        return 1 if all(torch.allclose(part[:1], part[1:], 0, 0, equal_nan=True) for part in parts) else 3
 
     def calibrated(self, settings: Settings, picture: Tensor) -> Units:
         """The units that suit `picture`, which is this one's measurements, or several planes below each other."""
@@ -89,6 +101,8 @@ class Observation:
     recorded: Tensor | None = None
     """`measured` on the picture's own scale, if it was simulated."""
     mask_remark: str = ""
+    withdrawn: str = ""
+    """As in the `Request`."""
 
     def without_blur(self) -> "Observation":
         """In the units that suit it once it is known to be sharp."""
@@ -100,11 +114,11 @@ class Observation:
 
 
 def observe(request: Request, settings: Settings, device: torch.device) -> Observation:
-    picture, reference, scale = request.picture, request.reference, settings.factor
+    picture, reference, scale = request.picture[: request.channels(settings)], request.reference, settings.factor
     shape = tuple(side // scale if settings.simulate else side for side in picture.shape[1:])
     require(min(shape), f"the picture is too small to be reduced {scale} times")
     seen, mask_remark = (None, "") if settings.mask is None else _seen(settings.mask, (len(picture), *shape), device)
-    due = (len(picture), shape[0] * scale, shape[1] * scale)
+    due = (len(request.picture), shape[0] * scale, shape[1] * scale)
     if reference is not None:
         require(
             reference.shape == due, f"the reference is {_describe(reference.shape)}, and the result {_describe(due)}"
@@ -142,6 +156,7 @@ def observe(request: Request, settings: Settings, device: torch.device) -> Obser
         missing=missing,
         recorded=recorded,
         mask_remark=mask_remark,
+        withdrawn=request.withdrawn,
     )
 
 

@@ -145,6 +145,8 @@ class Plan:
     """`settings` is what the user said. Wherever that left a choice, the other fields hold it."""
 
     settings: Settings
+    task: str
+    """That of the settings, except that deblurring with no blur is denoising."""
     degradation: Degradation
     schedule: Schedule
     layout: Layout

@@ -18,9 +18,14 @@ from bpp.solver.settings import Constants
 
 
 def make_plan(
-    observation: Observation, settings: Settings, network: FrozenNetwork, budget: int, processes: int = 1
+    observation: Observation,
+    settings: Settings,
+    network: FrozenNetwork,
+    budget: int,
+    processes: int = 1,
+    as_before: bool = False,
 ) -> Plan:
-    """`budget` is the memory that the network may use."""
+    """`budget` is the memory that the network may use, and `as_before` is the `Request`'s."""
     degradation, observation = find_degradation(observation, settings)
     pixels, place = observation.measured[0].numel(), Excerpt()
     if settings.crop:
@@ -29,10 +34,12 @@ def make_plan(
     starlight = Starlight(degradation.stars, problem) if degradation.stars else None
     problem = starlight.problem if starlight else problem
     finished = _is_finished(problem, settings, degradation.noise_level)
-    schedule = _schedule(problem, settings, network, finished, pixels)
+    sharp = settings.task == "deblur" and degradation.blur.kernel.size == 1 and not as_before
+    task = "denoise" if sharp else settings.task
+    schedule = _schedule(problem, settings, task, network, finished, pixels)
     layout = _layout(problem, settings, network, budget, processes)
     originals = Originals(observation.reference, observation.recorded, observation.missing, observation.data_range)
-    return Plan(settings, degradation, schedule, layout, problem, originals, starlight, place)
+    return Plan(settings, task, degradation, schedule, layout, problem, originals, starlight, place)
 
 
 def _is_finished(problem: Problem, settings: Settings, noise_level: float) -> bool:
@@ -44,11 +51,13 @@ def _is_finished(problem: Problem, settings: Settings, noise_level: float) -> bo
     return flat or (exact and settings.screens and settings.sigma is None)
 
 
-def _schedule(problem: Problem, settings: Settings, network: FrozenNetwork, finished: bool, pixels: int) -> Schedule:
+def _schedule(
+    problem: Problem, settings: Settings, task: str, network: FrozenNetwork, finished: bool, pixels: int
+) -> Schedule:
     noise = problem.noise
     lost, photons = problem.operator.lost_share(), isinstance(noise, Poisson)
     side = max(problem.operator.kernel.shape)
-    difficulty = Difficulty(settings.task, noise.has_prox, noise.level, lost, photons, pixels, side)
+    difficulty = Difficulty(task, noise.has_prox, noise.level, lost, photons, pixels, side)
     defaults = defaults_for(network.tuning, difficulty, network.learned)
     method = settings.method or defaults.method
     sigma = settings.sigma or min(defaults.sigma, network.sigma_range[1])

@@ -13,12 +13,13 @@ from torch import Tensor
 from bpp import _metrics
 from bpp._devices import full_precision, wait_for
 from bpp._errors import require
-from bpp._storage import in_strips, joined
+from bpp._storage import in_strips, joined, new_like
 from bpp._tensors import Filling, Region, no_gradients, partition, whole
 from bpp.prior.architecture import GRID
 from bpp.prior.network import FrozenNetwork
 from bpp.prior.potential import Potential
 from bpp.problem.noise.poisson import Poisson
+from bpp.restoration.check import flaw_of, warning_of
 from bpp.restoration.excerpt import start_of
 from bpp.restoration.observation import Request, observe
 from bpp.restoration.planning import make_plan
@@ -61,17 +62,20 @@ class Run:
         self.name, self.seconds, self.network = request.name, 0.0, network
         self._extent, self._dtype, self.place = request.extent, request.picture.dtype, request.place
         self.team, self._denoiser = request.team, denoiser or self._gs_denoiser
+        self._channels = len(request.picture)
+        self.flaw = ""
+        """What `finish` found to be wrong with the result, if anything."""
         self.start: Tensor | None = None
         """If it is set before `begin`, the start is not computed."""
         with self._working():
             self.plan = plan = make_plan(
-                observe(request, settings, state_device), settings, network, budget, self.team.size
+                observe(request, settings, state_device), settings, network, budget, self.team.size, request.as_before
             )
             self._require_agreement()
             self.problem, self.reference = plan.problem, plan.originals.reference
             self._potential = Potential(quick or network, plan.schedule.sigma, plan.schedule.rho, plan.layout.halo)
         # In denoising the final step is nearly all of the work. Weights of version 1 keep their pictures.
-        self._last_passes = plan.schedule.final_denoise * (2 if settings.task == "denoise" and network.learned else 1)
+        self._last_passes = plan.schedule.final_denoise * (2 if plan.task == "denoise" and network.learned else 1)
 
     def begin(self, report: Callable[[Progress], object] = id) -> None:
         self._listener = report
@@ -96,9 +100,8 @@ class Run:
     @property
     def iterate(self) -> Tensor:
         """The current picture, without the margin, on the picture's own scale."""
-        return self.plan.degradation.units.outward(
-            self.problem.operator.crop(self.method.x)[:, *self.plan.excerpt.kept]
-        )
+        frame = self.problem.operator.crop(self.method.x)[:, *self.plan.excerpt.kept]
+        return self.plan.degradation.units.outward(frame).expand(self._channels, -1, -1)
 
     def finish(self) -> Result[Tensor]:
         method, reference = self.method, self.reference
@@ -113,7 +116,10 @@ class Run:
                 if isinstance(self.problem.noise, Poisson):
                     image = with_faint_texture(image, self.problem)
             require(math.isfinite(image.sum().item()), "the result is not finite; check the weights and the steplength")
+            self.flaw = self.team.gather(flaw_of(image, self.plan))[0]
             image = self._picture(image)[:, *self.plan.excerpt.kept]
+            if len(image) < self._channels:
+                image = new_like(image, (self._channels, *image.shape[1:])).copy_(image)
         result = Result(
             image=image,
             degraded=self.plan.originals.recorded,
@@ -131,6 +137,8 @@ class Run:
     def _record(self) -> dict[str, Any]:
         record, last = self.plan.record(), self._potential.network
         record["remarks"] += [STALLED] * (self._quick not in (None, last))
+        for key in ("remarks", "warnings") if self.flaw else ():
+            record[key].append(warning_of(self.flaw, self.plan))
         return record | {"precision": "bf16" if last.dtype == torch.bfloat16 else "32"}
 
     def _picture(self, x: Tensor) -> Tensor:

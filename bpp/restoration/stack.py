@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from itertools import chain
+from itertools import chain, compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from bpp._errors import require
 from bpp._storage import new_like, thinned
+from bpp.estimates.planes import look_of, odd_planes
 from bpp.images.picture import Grid, Picture
 from bpp.problem.kernels import Blur, Kernel
 from bpp.problem.units import Units
@@ -58,17 +59,27 @@ class Finished:
 
 
 class Stack(Observer):
-    """It must observe the runs that `restore` starts. `data_range` is the user's white, if there is one."""
+    """It must observe the runs that `restore` starts.
+
+    `data_range` is the user's white, if there is one. `as_before` is passed on to each `Request`.
+    """
 
     def __init__(
-        self, picture: Picture, settings: Settings, data_range: float | None, reference: Picture | None, name: str
+        self,
+        picture: Picture,
+        settings: Settings,
+        data_range: float | None,
+        reference: Picture | None,
+        name: str,
+        as_before: bool = False,
     ) -> None:
         if settings.axes:
             picture, reference = picture.with_axes(settings.axes), reference and reference.with_axes(settings.axes)
         self.picture, self.white, self._rescale = picture, data_range or picture.data_range(), not data_range
         settings = _with_kernels_for(picture, settings)
         self._settings, self._reference, self._name = settings, reference, name
-        self.parts = list(_parts(picture, in_colour=len(settings.channel_settings) in (0, _channels(picture))))
+        self._as_before, self._odd = as_before, set[tuple[int, tuple[int, ...]]]()
+        self.parts = list(self._parts(in_colour=len(settings.channel_settings) in (0, _channels(picture))))
         self.channels, kernels = self.parts[-1].channel + 1, len(settings.channel_settings)
         require(kernels in (0, self.channels), f"there are {kernels} kernels, and its channels number {self.channels}")
         if reference and len(self.parts) > 1:
@@ -101,6 +112,9 @@ class Stack(Observer):
         self.blur = degradation.blur
         self.first_kernel = self.first_kernel if self.finished else self.blur.kernel
         self.shared = self.shared or Shared(degradation.units, degradation.blur, degradation.noise_level)
+
+    def on_run_withdrawn(self, run: Run) -> None:
+        self.shared = None
 
     def on_run_end(self, run: Run, result: Result[Tensor]) -> None:
         done, scale, kernel = len(self.finished), self._settings.factor, self.blur.kernel
@@ -157,7 +171,7 @@ class Stack(Observer):
         reference = self._clean(part) if self._reference else None
         name = f"{self._name}/channel-{part.channel}" if self.channels > 1 else self._name
         request = Request.of(self.picture.plane(part.place, part.bands), self.white, reference, name)
-        return replace(request, rescale=self._rescale)
+        return replace(request, rescale=self._rescale, as_before=self._as_before)
 
     def _clean(self, part: Part) -> Tensor:
         if not self._reference:
@@ -167,10 +181,27 @@ class Stack(Observer):
 
     def _sample(self, channel: int) -> Tensor:
         """The channel's first plane, and below it some others from all over the stack."""
-        first, *rest = (part for part in self.parts if part.channel == channel)
+        first, *rest = (part for part in self.parts if part.channel == channel and part[:2] not in self._odd)
         count = min(len(rest), _SAMPLED_PLANES, max(1, _SAMPLED_PIXELS // math.prod(self.picture.pixels.shape[-3:-1])))
         chosen = [first, *(rest[index * len(rest) // count] for index in range(count))]
         return _together((self._request(part).picture for part in chosen), len(chosen), 1)
+
+    def _parts(self, in_colour: bool) -> Iterator[Part]:
+        """Channel by channel. Each begins with its ordinary plane of most contrast, which says most of the blur."""
+        picture, samples = self.picture, self.picture.pixels.shape[-1]
+        groups: dict[Any, list[tuple[int, ...]]] = {}
+        for place in np.ndindex(picture.planes):
+            key = tuple(index for axis, index in zip(picture.plane_axes, place, strict=True) if axis == "C")
+            groups.setdefault(key, []).append(place)
+        bands = [slice(None)] if samples == 3 and in_colour else [slice(band, band + 1) for band in range(samples)]
+        for channel, (places, band) in enumerate((places, band) for places in groups.values() for band in bands):
+            first = places[0]
+            if places[1:]:
+                looks = [look_of(thinned(picture.plane(place, band).marked_floats(1.0))) for place in places]
+                odd = np.zeros(len(places), bool) if self._as_before else odd_planes(looks)
+                self._odd |= {(channel, place) for place in compress(places, odd)}
+                first = places[int(np.argmax(np.where(odd, -1, [look.contrast for look in looks])))]
+            yield from (Part(channel, place, band) for place in sorted(places, key=lambda place: place != first))
 
 
 def _with_kernels_for(picture: Picture, settings: Settings) -> Settings:
@@ -196,22 +227,3 @@ def _together(planes: Iterator[Tensor], count: int, dim: int) -> Tensor:
 
 def _channels(picture: Picture) -> int:
     return math.prod(length for axis, length in zip(picture.plane_axes, picture.planes, strict=True) if axis == "C")
-
-
-def _parts(picture: Picture, in_colour: bool) -> Iterator[Part]:
-    """Channel by channel, each with its plane of most contrast first, since that says most of the blur."""
-    samples = picture.pixels.shape[-1]
-    groups: dict[Any, list[tuple[int, ...]]] = {}
-    for place in np.ndindex(picture.planes):
-        key = tuple(index for axis, index in zip(picture.plane_axes, place, strict=True) if axis == "C")
-        groups.setdefault(key, []).append(place)
-    bands = [slice(None)] if samples == 3 and in_colour else [slice(band, band + 1) for band in range(samples)]
-    for channel, (places, band) in enumerate((places, band) for places in groups.values() for band in bands):
-        first = max(places, key=lambda place: _contrast(picture.plane(place, band))) if places[1:] else places[0]
-        yield from (Part(channel, place, band) for place in sorted(places, key=lambda place: place != first))
-
-
-def _contrast(plane: Picture) -> float:
-    values = thinned(plane.marked_floats(1.0))
-    values = values[np.isfinite(values)]
-    return float(values.std(dtype=np.float64)) if values.size else 0.0

@@ -61,13 +61,18 @@ def photograph(
     photo = noiseless + np.float32(strength) * (NOISES[noise](noiseless, random) - noiseless)
     if not (rounded or quality):
         return Shot(photo, noiseless, sharp, kernel, None)
-    pixels, file = np.rint(255 * photo.clip(0, 1)).astype(np.uint8).transpose(1, 2, 0), BytesIO()
+    photo, file = stored(photo, quality, int(random.integers(3)))
+    return Shot(photo, noiseless, sharp, kernel, file)
+
+
+def stored(values: Planes, quality: int | None, subsampling: int) -> tuple[Planes, bytes | None]:
+    """As they are read back from a file of 8 bits. With a `quality` that is a JPEG, which is returned too."""
+    pixels, file = np.rint(255 * values.clip(0, 1)).astype(np.uint8).transpose(1, 2, 0), BytesIO()
     if quality:
-        image = Image.fromarray(pixels[..., 0] if len(photo) == 1 else pixels)
-        image.save(file, "JPEG", quality=quality, subsampling=int(random.integers(3)))
+        image = Image.fromarray(pixels[..., 0] if len(values) == 1 else pixels)
+        image.save(file, "JPEG", quality=quality, subsampling=subsampling)
         pixels = np.atleast_3d(np.asarray(Image.open(file)))
-    photo = pixels.transpose(2, 0, 1).astype(np.float32, order="C") / 255
-    return Shot(photo, noiseless, sharp, kernel, file.getvalue() or None)
+    return pixels.transpose(2, 0, 1).astype(np.float32, order="C") / 255, file.getvalue() or None
 
 
 def to_light(values: Planes) -> Planes:

@@ -8,6 +8,8 @@ from bpp._errors import InputError, require
 from bpp.images.picture import Picture
 from bpp.images.read import read_picture, read_shape
 from bpp.images.sources import SAMPLE, files_in, locate
+from bpp.restoration.observation import Request
+from bpp.restoration.settings import Settings
 
 _log = logging.getLogger(__name__)
 
@@ -35,11 +37,15 @@ def split_folders(
 
 
 def read_or_warn(path: Path) -> Picture | None:
+    """On the scale that it would be restored on, so that 12 bits in a file of 16 are not a nearly black picture."""
     try:
-        return read_picture(path)
+        picture = read_picture(path)
     except InputError as error:
         _log.warning("skipped %s", error)
         return None
+    request = Request.of(picture, None)
+    units = request.calibrated(Settings(noise="gaussian"), request.picture)
+    return picture if units.is_identity else Picture(units.inward(request.picture).clamp(0, 1).permute(1, 2, 0).numpy())
 
 
 def _usable(folder: str | None, samples: tuple[str, ...], side: int) -> dict[Path, int]:

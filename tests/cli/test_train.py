@@ -1,9 +1,11 @@
 import os
+import re
 import signal
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from lightning import Callback
@@ -203,3 +205,15 @@ def test_a_batch_that_does_not_fit_the_device_is_named(train, monkeypatch):
     monkeypatch.setattr("bpp.training.module.denoising_loss", full)
     status, output = train(*SMALL, *SCRATCH)
     assert (status, "lower --data.batch_size" in output.err) == (2, True)
+
+
+def test_twelve_bits_in_sixteen_are_trained_on_as_the_full_range_is(train):
+    starts = []
+    for white in (65535, 4095):
+        for index in range(2):
+            values = photo(48, 48, "camera", 100 + 30 * index, 200) / 255
+            save(Path(f"{white}/{index}.tif"), np.rint(white * values / values.max()).astype(np.uint16))
+        options = "--model.channels 1 --data.crop_size 16 --model.kernels box:3 --trainer.max_steps 1"
+        said = train(*options.split(), "--data.train_dir", white, "--output", f"run{white}")[1].out
+        starts.append(float(re.search(r"([\d.]+) dB at the start", said)[1]))
+    assert starts[1] == pytest.approx(starts[0], abs=1)

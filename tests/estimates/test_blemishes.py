@@ -71,7 +71,7 @@ def test_a_screenshot_comes_back_as_it_is():
     page = Image.new("RGB", (128, 96), (250, 250, 240))
     ImageDraw.Draw(page).multiline_text((4, 4), "File  Edit  View\nOpen recent\nExport as PNG", "navy")
     result = bpp.restore(np.array(page))
-    assert np.array_equal(result.image, page) and "screenshot" in result.settings["remarks"][0]
+    assert np.array_equal(result.image, page) and "nothing was changed" in result.settings["remarks"][0]
 
 
 def test_strong_noise_around_white_areas_is_not_taken_for_lamps():

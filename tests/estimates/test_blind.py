@@ -1,17 +1,16 @@
 """With no options: the kernel and the level that are found, against those that made the picture."""
 
+import textwrap
 from io import BytesIO
 from pathlib import Path
 
 import numpy as np
 import pytest
-import torch
-from PIL import Image
+from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage, signal
 
 import bpp
 from bpp.estimates import choice
-from bpp.estimates.choice import Candidates
 from bpp.images.matrices import write_matrix
 from bpp.problem.kernels import named_kernel
 from tests.helpers import camera, found, photo, psnr, random, shaky_path
@@ -79,30 +78,40 @@ def test_defocus_is_not_taken_for_softness_on_scenes_of_hard_edges(name):
     assert result.settings["kernel"].startswith("disk") and likeness(result.kernel, truth) > 0.97
 
 
-FOOLED = pytest.mark.xfail(strict=True, reason="the tripod's parallel legs pass for sharp patches, even when blurred")
-
-
-@pytest.mark.parametrize("name", ["astronaut", pytest.param("camera", marks=FOOLED)])
-def test_a_large_picture_with_a_soft_background_is_sized_by_its_sharp_part(monkeypatch, name):
+@pytest.mark.parametrize("name", ["astronaut", "camera"])
+def test_a_large_picture_with_a_soft_background_is_sized_by_its_sharp_part(name):
     grey = np.atleast_3d(photo(512, 512, name, 0, 0)).mean(axis=2)
     clean = np.pad(grey, ((0, 540), (0, 540)), mode="symmetric")
     clean[:, 260:] = ndimage.gaussian_filter(clean, 1.8)[:, 260:]
-    picture = camera(clean, named_kernel("gaussian:1.6"), 0.01)[0]
-    monkeypatch.setattr(Candidates, "_convincing_shake", lambda *_: None)  # the search takes long, and finds none
-    candidates = Candidates(torch.from_numpy(picture[None] / np.float32(255)), None, 0.01, lossy=False)
-    narrowed = float(candidates.best().name.removeprefix("gaussian:"))
-    monkeypatch.setattr(choice, "_MANY_PIXELS", picture.size + 1)
-    whole = float(candidates.best().name.removeprefix("gaussian:"))
-    assert abs(narrowed - 1.6) < 0.16 < whole - 1.6
+    kind, _, size = found(camera(clean, named_kernel("gaussian:1.6"), 0.01)[0]).settings["kernel"].partition(":")
+    assert kind == "gaussian" and abs(float(size.split(",")[0]) - 1.6) < 0.16
 
 
-@pytest.mark.parametrize(("kernel", "searches"), [("gaussian:1.6", 0), ("motion:6,30", 1)])
-def test_shake_is_not_searched_for_where_a_softness_fits_closely(monkeypatch, kernel, searches):
-    calls, search = [], Candidates._convincing_shake
-    monkeypatch.setattr(Candidates, "_convincing_shake", lambda *given: calls.append(1) or search(*given))
-    picture = camera(photo(512, 512, "astronaut", 0, 0).mean(axis=2), named_kernel(kernel), 0.01)[0]
-    best = Candidates(torch.from_numpy(picture[None] / np.float32(255)), None, 0.01, lossy=False).best()
-    assert len(calls) == searches and likeness(best.kernel, named_kernel(kernel)) > 0.85
+@pytest.mark.parametrize(("kernel", "searched"), [("gaussian:1.6", False), ("motion:6,30", True)])
+def test_shake_is_not_searched_for_where_a_softness_fits_closely(monkeypatch, kernel, searched):
+    calls = []
+    monkeypatch.setattr(choice, "find_shake", lambda *_: calls.append(1) or np.ones((1, 1)))
+    result = found(camera(photo(512, 512, "astronaut", 0, 0).mean(axis=2), named_kernel(kernel), 0.01)[0])
+    assert bool(calls) == searched and likeness(result.kernel, named_kernel(kernel)) > 0.85
+
+
+def test_the_shake_of_a_white_page_is_found():
+    page = Image.new("L", (288, 288), "white")
+    words = "Quick zebras vex a jumping dwarf, who boxes my five dozen glyphs. " * 9
+    ImageDraw.Draw(page).multiline_text((4, 4), textwrap.fill(words, 32), "black", ImageFont.load_default(18))
+    result = found(camera(np.array(page), shaky_path(), 0.003)[0])
+    assert result.settings["kernel"].startswith("shake") and likeness(result.kernel, shaky_path()) > 0.85
+
+
+def test_a_shake_that_fills_its_window_is_said_to():
+    picture = camera(scene(192), shaky_path(), 0.005)[0]
+    narrow, wide = (found(picture, kernel=name).settings["warnings"] for name in ("shake:9", "shake:31"))
+    assert "may be longer" in narrow[0] and not wide
+
+
+def test_when_no_shake_is_found_it_is_not_advised_again_and_no_denoising_is_claimed():
+    (line,) = found(np.full((64, 64), 100, np.uint8), kernel="shake").settings["warnings"]
+    assert "nothing was changed" in line and "denoised" not in line and "--kernel shake" not in line
 
 
 def test_the_softness_of_a_jpeg():

@@ -7,12 +7,21 @@ from PIL import Image
 from scipy import ndimage
 
 import bpp
-from bpp.estimates.blur import estimate_blur
-from bpp.estimates.noise import estimate_noise
+from bpp.estimates.blur import Spectrum
+from bpp.estimates.crop import Crop
+from bpp.estimates.noise import read_noise
 from bpp.problem.kernels import named_kernel
 from bpp.problem.noise.cauchy import Cauchy
 from bpp.problem.noise.gaussian import Gaussian
 from tests.helpers import camera, found, photo, random, save
+
+
+def estimate_noise(picture, model, seen=None):
+    return read_noise(picture.float(), model, seen).level
+
+
+def proposed(picture):
+    return Spectrum(Crop.of(picture.mean(0).float().numpy()), 0.01 / 3**0.5).gaussians([1])
 
 
 def blurred(spec, noise):
@@ -23,7 +32,7 @@ def blurred(spec, noise):
 def test_fine_colour_texture_over_most_of_a_sharp_picture_is_not_noise():
     picture = 0.5 + 0.004 * random(3, 200, 200) + 0.03 * random(1, 200, 200, seed=2)
     picture[:, 30:] += 0.03 * random(3, 170, 200, seed=1)
-    assert estimate_noise(picture, Gaussian, np.ones((1, 1))) == pytest.approx(0.004, rel=0.15)
+    assert estimate_noise(picture, Gaussian) == pytest.approx(0.004, rel=0.15)
 
 
 def test_softness_is_hardly_overrated_on_a_scene_that_is_no_crisper_than_usual():
@@ -73,12 +82,12 @@ def test_cauchy_noise():
 
 @pytest.mark.parametrize("std", [1, 2, 3])
 def test_round_blur(std):
-    widths = estimate_blur(blurred(f"gaussian:{std}", 0.01), 0.01).removeprefix("gaussian:").split(",")[:2]
+    widths = proposed(blurred(f"gaussian:{std}", 0.01))[0].removeprefix("gaussian:").split(",")[:2]
     assert np.mean([float(width) for width in widths]) == pytest.approx(std, rel=0.15)
 
 
 def test_slanted_blur():
-    estimate = estimate_blur(blurred("gaussian:2.5,1,30", 0.01), 0.01).removeprefix("gaussian:").split(",")
+    estimate = proposed(blurred("gaussian:2.5,1,30", 0.01))[-1].removeprefix("gaussian:").split(",")
     assert [float(part) for part in estimate] == pytest.approx([2.5, 1, 30], rel=0.2)
 
 
@@ -87,4 +96,4 @@ def test_sharp_flat_and_tiny_pictures_have_no_blur():
     shapes = torch.from_numpy(0.2 + 0.6 * (np.hypot(rows - 50, columns - 70) < 30))[None]
     ramp = torch.from_numpy(columns / 128)[None]
     for picture in (blurred("gaussian:0", 0), shapes, ramp, torch.ones(1, 64, 64), random(1, 64, 64), random(3, 9, 9)):
-        assert estimate_blur(picture, estimate_noise(picture, Gaussian)) == "gaussian:0"
+        assert found(picture.float()).settings["kernel"] == "gaussian:0"

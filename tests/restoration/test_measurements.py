@@ -125,7 +125,8 @@ def test_a_measured_psf_is_mended_with_a_line(fault, remark):
     psf = np.pad(KERNEL, 5)
     result = found(SCENE, kernel=fault(psf))
     assert np.allclose(result.kernel, psf, atol=1e-6)
-    assert [remark in line for line in result.settings["remarks"] if "kernel" in line] == [True] * bool(remark)
+    lines = [line for line in result.settings["remarks"] if "the result rings" not in line]  # the scene is sharp
+    assert [remark in line for line in lines if "kernel" in line] == [True] * bool(remark)
 
 
 def test_a_3d_psf_is_refused():
@@ -140,10 +141,7 @@ def test_the_noise_of_a_few_bright_pixels_is_not_taken_for_a_wide_blur():
     assert psnr(bpp.restore(photons, **KNOWN).image / 30, scene) > psnr(photons / 30, scene) + 3
 
 
-SOFTNESS_IS_FOUND = pytest.mark.xfail(strict=True, reason="about 1 px of softness is found in this unblurred crop")
-
-
-@pytest.mark.parametrize("corner", [pytest.param((100, 200), marks=SOFTNESS_IS_FOUND), (130, 270)])
+@pytest.mark.parametrize("corner", [(100, 200), (130, 270)])
 def test_counts_in_which_no_blur_is_found_are_denoised_as_task_denoise_would(corner):
     scene = (photo(64, 64, "camera", *corner) / 255) ** 2
     photons = counted(30 * scene, np.ones((1, 1)))

@@ -68,7 +68,8 @@ def test_a_large_picture_has_a_lower_sigma_under_a_blur_and_only_its_haste_depen
     large = {name: plan(learned, **options).schedule for name, options in cases.items()}
     assert [large[name].sigma / small[name].sigma for name in cases] == pytest.approx([0.8, 0.8, 1, 1])
     assert large["blurred"].rho == pytest.approx(small["blurred"].rho / 0.8**2)
-    assert [name for name in cases if large[name].rest] == ["blurred", "sharp"]
+    assert [name for name in cases if large[name].rest] == ["blurred"]
+    assert large["sharp"] == plan(learned, task="denoise", kernel=None).schedule
     assert not any(schedule.rest for schedule in small.values())
     assert plan(replace(learned, learned={})).schedule == unlearned
 

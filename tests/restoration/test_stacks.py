@@ -8,7 +8,7 @@ from scipy import ndimage
 
 import bpp
 from bpp.batch.console import Console
-from tests.helpers import found, photo, psnr
+from tests.helpers import camera, found, photo, psnr
 
 QUICK = {"task": "denoise", "max_sweeps": 0}
 
@@ -100,3 +100,19 @@ def test_values_that_were_cut_off_before_an_interruption_are_counted_after_it(cl
         patch.setattr(Console, "on_run_step", lambda _, run, step: run.place[0] and signal.raise_signal(signal.SIGINT))
         assert "after 1 of 2 planes" in cli(*arguments).err
     assert cli(*arguments, "--resume").err == straight
+
+
+@pytest.mark.parametrize("odd", ["chart", "static", "flash"])
+def test_an_odd_frame_does_not_change_the_others(odd):
+    frames = [
+        camera(0.5 * photo(96, 96, "camera", 80, 180 + n), np.ones((3, 3)) / 9, 0.01, seed=n)[0] for n in range(4)
+    ]
+    frames = [frame.astype(np.uint16) * 16 for frame in frames]
+    extra = {
+        "chart": 4000 * (np.indices((64, 64)).sum(axis=0) // 4 % 2),
+        "static": np.random.default_rng(0).integers(4000, size=(64, 64)),
+        "flash": 4 * frames[0],
+    }[odd].astype(np.uint16)
+    stacks = np.stack(frames), np.stack([*frames[:2], extra, *frames[2:]])
+    without, among = (bpp.restore(stack, axes="TYX", kernel="box:3", max_sweeps=1).image for stack in stacks)
+    assert np.array_equal(np.delete(among, 2, axis=0), without)

@@ -4,19 +4,19 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-import torch
 import torch.nn.functional as F
 from numpy.random import Generator
 from torch import Tensor
 
-from bpp.estimates.judge_network import JudgeNetwork, Verdict, turned
+from bpp.estimates.judge_network import JudgeNetwork, Verdict
+from bpp.estimates.networks import turned
 from bpp.simulation.scenes import Scenes
 from bpp.training.estimators.module import Batch, EstimatorModule
 from bpp.training.estimators.trials import Trial, draw_trial
 
 _KERNELS = 4
 """In a case. They are seen in the same patches, so their differences are learned more finely than their gains."""
-_SEARCHED_SHARE, _STEPS_FOR_A_SEARCH = 0.35, 7
+_SEARCHED_SHARE, _STEPS_FOR_A_SEARCH = 0.35, 9
 _FIRST_TRIALS, _KEPT_TRIALS = 100, 2000
 """A trial takes far longer to make than to learn from. So one is added at each step, and the latest are used again."""
 

@@ -67,6 +67,9 @@ class EstimatorModule(LightningModule, ABC):
         return EstimatorWeights(self.NETWORK.NAME, self.network.state_dict())
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        # A small batch's statistics depend on how noisy its few cases happen to be, which blurs every reading.
+        # So the second half of the training keeps the normalisation fixed.
+        self.network.body.train(2 * self.global_step < (self.hparams["decay_steps"] or math.inf))
         losses = self.losses(batch)
         self.log_dict({f"train/{name}": value for name, value in losses.items()})
         return torch.stack(list(losses.values())).sum()

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from numpy.random import Generator
 from torch import Tensor
 
@@ -19,7 +20,7 @@ from bpp.prior.network import FrozenNetwork
 from bpp.prior.potential import Potential
 from bpp.prior.weights import load_weights
 from bpp.simulation import blurs
-from bpp.simulation.camera import photograph
+from bpp.simulation.camera import photograph, stored
 from bpp.simulation.draws import Planes, pick
 from bpp.simulation.scenes import SHARES, Scenes
 from bpp.training.estimators.module import Batch, EstimatorModule
@@ -27,8 +28,8 @@ from bpp.training.estimators.module import Batch, EstimatorModule
 _SIDE = 2 * PATCH
 _JPEG_BLOCK = 8
 _NOISES = {"none": 0.3, "white": 0.2, "photons": 0.06, "grain": 0.05, "raw": 0.17, "processed": 0.22}
-_CLEAN_WEIGHT = 2.0
-"""To take texture for noise destroys it, and to miss faint noise only leaves it."""
+_GOOD_JPEG = 80
+"""From this quality up, what compression does to a sharp photo is no noise: the denoiser cannot take it back."""
 _PROBE = 0.2
 """The denoiser is tried this far above and below the logarithm of the level."""
 _INVISIBLE = 1e-5
@@ -45,14 +46,17 @@ class NoiseModule(EstimatorModule):
         scene = _scene(scenes, _SIDE + _JPEG_BLOCK + len(kernel) - 1, random)
         if random.random() < (0.7 if noise == "photons" else 0.25):
             scene = scene.mean(axis=0, keepdims=True)
+        if random.random() < 0.15:  # a photo that was compressed before
+            scene = stored(scene, int(random.integers(_GOOD_JPEG, 98)), subsampling=2)[0]
         quality = None
-        if random.random() < (0.6 if noise == "processed" else 0.25):
+        if random.random() < {"processed": 0.6, "none": 0.45}.get(noise, 0.25):
             quality = round(99 - 55 * random.random() ** 2)
         shot = photograph(scene, kernel, noise, random, quality, rounded=random.random() < 0.7)
+        is_clean = noise == "none" and (quality is None or (quality >= _GOOD_JPEG and kernel.size == 1))
         top, left = random.integers(_JPEG_BLOCK, size=2)
         photo, clean = (
             torch.from_numpy(image[:, top : top + _SIDE, left : left + _SIDE].copy())
-            for image in (shot.photo, shot.noiseless)
+            for image in (shot.photo, shot.photo if is_clean and quality else shot.noiseless)
         )
         errors, own = (_band_amplitudes(opponent_colours(image)) for image in (photo - clean, clean))
         return {
@@ -63,30 +67,33 @@ class NoiseModule(EstimatorModule):
             "noise": errors[[0, 0]] if len(photo) == 1 else errors,
             "scene": own[0],
             "is_white": noise == "white" and quality is None,
-            "is_clean": noise == "none" and quality is None,
+            "is_clean": is_clean,
+            "is_sharp": kernel.size == 1,
         }
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:
         reading = self.network(_patches(batch["planes"]))
-        weights = torch.where(batch["is_clean"], _CLEAN_WEIGHT, 1.0)
+        # In a sharp, clean photo the amplitudes are left free, to say how strong the noise would be if there were any.
+        weights = ~(batch["is_clean"] & batch["is_sharp"])
         errors = (reading.noise - (batch["noise"] + FLOOR).log()).abs().mean(dim=(1, 2))
-        # White noise needs no denoiser to tell its level, and users expect to be told its standard deviation.
+        # White noise needs no denoiser to tell its level, and users expect its standard deviation.
         deviations = (batch["photo"] - batch["clean"]).square().mean(dim=(1, 2, 3)).sqrt()
         white = (reading.level - (deviations + FLOOR).log()).abs() * batch["is_white"]
         return {
             "spectrum": (weights * errors).mean(),
             "scene": 0.1 * (reading.scene - (batch["scene"] + FLOOR).log()).abs().mean(),
-            "white_level": 0.3 * white.mean(),
-            "denoiser": 0.06 * self._through_denoiser(batch, reading.level),
+            "white_level": 0.5 * white.mean(),
+            "clean": 0.5 * F.binary_cross_entropy_with_logits(reading.clean, batch["is_clean"].float()),
+            "denoiser": 0.12 * self._through_denoiser(batch, reading.level),
         }
 
     def scores(self, batch: Batch) -> dict[str, Tensor]:
         reading = self.network(_patches(batch["planes"]))
-        levels, clean = amplitude(reading.level), batch["is_clean"]
+        levels, clean = amplitude(reading.level) * (reading.clean < 0), batch["is_clean"]
         gains = [_gain(batch, index, level, torch.float32) for index, level in enumerate(levels.tolist())]
         return {
             "gain": torch.tensor(gains),
-            "spectrum_error": (reading.noise - (batch["noise"] + FLOOR).log()).abs().mean(dim=(1, 2)),
+            "spectrum_error": (reading.noise - (batch["noise"] + FLOOR).log()).abs().mean(dim=(1, 2))[~clean],
             "level_of_clean_photos": levels[clean],
         }
 
@@ -105,9 +112,14 @@ class NoiseModule(EstimatorModule):
 def _scene(scenes: Scenes, side: int, random: Generator) -> Planes:
     """Patches from all over a large photo show different things, so most scenes are put together from four."""
     if random.random() < 0.4:
-        return scenes.draw(side, random)
+        # A scene that is rough all over is the hardest to tell from noise.
+        return max((scenes.draw(side, random) for _ in range(random.integers(1, 4))), key=_least_roughness)
     kind, half = pick(SHARES, random) if random.random() < 0.7 else None, side // 2
     return np.block([[scenes.draw(half, random, kind) for _ in range(2)] for _ in range(2)])
+
+
+def _least_roughness(scene: Planes) -> float:
+    return float(np.quantile(np.abs(np.diff(scene[1, ::4])), 0.4))
 
 
 def _overlaid(photo: Tensor, random: Generator) -> Tensor:

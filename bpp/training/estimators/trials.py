@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from bpp.estimates.crop import Crop, periodic, roughness
-from bpp.estimates.judge_network import FLOOR, KINDS, PROBE, Places, traits_of
+from bpp.estimates.judge_network import FLOOR, KINDS, PROBE, SIDE, Places
 from bpp.estimates.sampling import Plane, transfer
 from bpp.estimates.shake import SEARCHES, find_shake
+from bpp.estimates.traits import Traits
 from bpp.estimates.wiener import Wiener, wiener_filter
 from bpp.problem import kernels
 from bpp.problem.kernels import Kernel
@@ -20,7 +21,7 @@ from bpp.simulation.camera import Shot, photograph
 from bpp.simulation.draws import log_uniform, pick
 from bpp.simulation.scenes import Scenes
 
-_SIDE, _MARGIN = 208, 24
+_MARGIN = 24
 _INNER = np.s_[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN]
 _BLURS = {"none": 0.33, "softness": 0.2, "defocus": 0.14, "shake": 0.28, "smear": 0.05}
 _SEARCHED_BLURS = {"none": 0.16, "softness": 0.08, "defocus": 0.08, "shake": 0.63, "smear": 0.05}
@@ -48,11 +49,11 @@ def draw_trial(scenes: Scenes, random: Generator, searched: bool) -> Trial:
     """If it is `searched`, two of the kernels come from the real search, whose mistakes look right. That is slow."""
     kind = pick(_SEARCHED_BLURS if searched else _BLURS, random)
     true = blurs.draw_blur(kind, random, longest=36 if searched else 48)
-    scene = scenes.draw(_SIDE + len(true) - 1, random)
+    scene = max((scenes.draw(SIDE + len(true) - 1, random) for _ in range(random.integers(1, 3))), key=np.std)
     scene = scene.mean(axis=0, keepdims=True) if random.random() < 0.7 else scene
     quality = round(99 - 45 * random.random() ** 2) if random.random() < 0.35 else None
-    shot = photograph(scene, true, pick(_NOISES, random), random, quality, strength=log_uniform(0.15, 1, random))
-    scorer = _Scorer(shot, math.exp(random.normal(0, 0.25)))
+    shot = photograph(scene, true, pick(_NOISES, random), random, quality, strength=log_uniform(0.08, 1, random))
+    scorer = Scorer(shot, math.exp(random.normal(0, 0.25)))
 
     proposed = _near(true, random)[: 2 if searched else None]
     if searched:
@@ -65,7 +66,7 @@ def draw_trial(scenes: Scenes, random: Generator, searched: bool) -> Trial:
         photo=photo.astype(np.float16),
         places=Places(photo),
         restored=np.array(restored, np.float16),
-        traits=np.array([traits_of(kernel, scorer.wiener.level) for kernel in proposed]),
+        traits=np.array(list(map(Traits(scorer.crop, scorer.wiener.level * scorer.crop.contrast).of, proposed))),
         gains=np.minimum(gains, -1 if kind == "none" else math.inf).astype(np.float32),  # there is nothing to gain
         errors=np.log(np.add(errors, FLOOR), dtype=np.float32),
         potential=0.0 if kind == "none" else max(0.0, scorer.score(true)[1]),
@@ -85,7 +86,7 @@ def _near(true: Kernel, random: Generator) -> list[Kernel]:
     return [kernels.normalised(found[index].clip(0)) for index in random.permutation(len(found))]
 
 
-class _Scorer:
+class Scorer:
     """Deconvolves a photo as the judge will see it, at its noise level times `misreading`, and compares with truth."""
 
     def __init__(self, shot: Shot, misreading: float) -> None:
@@ -93,7 +94,7 @@ class _Scorer:
         sharp, noiseless = ((image.mean(axis=0) - crop.black) / crop.contrast for image in (shot.sharp, shot.noiseless))
         self.wiener = wiener = Wiener(crop, misreading * crop.contrast * _level(crop.grey - noiseless))
         self._sharp, self._noiseless = sharp, noiseless
-        self._sharp_spectrum = fft.rfft2(periodic(sharp, wiener.grid[0] - _SIDE))
+        self._sharp_spectrum = fft.rfft2(periodic(sharp, wiener.grid[0] - SIDE))
         unblurred = np.ones_like(wiener.spectrum)
         denoised = (wiener.undo(unblurred, factor * wiener.level) for factor in (1, 3, 9))
         self._baseline = min(map(self._squared_error, (crop.grey, *denoised)))
@@ -104,7 +105,7 @@ class _Scorer:
         blur = transfer(kernel, wiener.grid)
         blur *= self._shift(wiener.spectrum * wiener_filter(blur, wiener.level, wiener.grid))
         gain = 10 * math.log10(self._baseline / self._squared_error(wiener.undo(blur, wiener.level)))
-        predicted = fft.irfft2(self._sharp_spectrum * blur, wiener.grid)[:_SIDE, :_SIDE]
+        predicted = fft.irfft2(self._sharp_spectrum * blur, wiener.grid)[:SIDE, :SIDE]
         return wiener(kernel)[_INNER], float(np.clip(gain, *_GAINS)), float((predicted - self._noiseless)[_INNER].std())
 
     def _shift(self, restored: np.ndarray) -> np.ndarray:
@@ -132,5 +133,5 @@ def _vertex(before: float, at: float, after: float) -> float:
 
 def _level(noise: Plane) -> float:
     """Its amplitude from 1/8 to 1/4 cycles a pixel, which is the band that the judge is told of."""
-    radius = np.hypot(fft.fftfreq(_SIDE)[:, None], fft.rfftfreq(_SIDE))
+    radius = np.hypot(fft.fftfreq(SIDE)[:, None], fft.rfftfreq(SIDE))
     return math.sqrt((np.abs(fft.rfft2(noise, norm="ortho")[(radius > 1 / 8) & (radius <= 1 / 4)]) ** 2).mean())

@@ -1,0 +1,65 @@
+"""Training the noise network and the judge, and their weight files."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from safetensors.torch import load_file, save_file
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from bpp import InputError
+from bpp.cli.train import main
+from bpp.estimates.judge_network import JudgeNetwork
+from bpp.estimates.noise_network import NoiseNetwork
+from bpp.problem.kernels import named_kernel
+from bpp.simulation.camera import Shot
+from bpp.training.estimators import trials
+from tests.helpers import ROOT, camera, photo, save, shaky_path
+
+
+@pytest.mark.parametrize("network", [NoiseNetwork, JudgeNetwork])
+def test_the_recipe_trains_logs_and_resumes_exactly(monkeypatch, network):
+    def train(*arguments):
+        monkeypatch.setattr(sys, "argv", ["train.py", *map(str, arguments)])
+        assert main() == 0
+
+    monkeypatch.setattr(trials, "find_shake", lambda *_: shaky_path())  # the search is slow, and has its own tests
+    for index in range(2):
+        save(Path(f"in/{index}.png"), photo(160, 160, top=100 * index))
+    small = f"-c train_{network.NAME} --data.train_dir in --data.batch_size 2 --data.val_batches 1".split()
+    train(*small, "--trainer.log_every_n_steps", 1, "--trainer.max_steps", 4, "--output", "straight")
+    train(*small, "--trainer.max_steps", 2, "--output", "parts")
+    halfway = torch.load("parts/last.ckpt", weights_only=True)["state_dict"]
+    train("--output", "parts", "--resume", "--trainer.max_steps", 4)
+    straight, parts = (torch.load(f"{run}/last.ckpt", weights_only=True)["state_dict"] for run in ("straight", "parts"))
+    assert all(torch.equal(straight[key], parts[key]) for key in straight)
+    assert not torch.equal(halfway["network.body.0.weight"], parts["network.body.0.weight"])
+    tags = EventAccumulator("straight").Reload().Tags()["scalars"]
+    assert "val/gain" in tags and any(tag.startswith("train/") for tag in tags)
+    assert not network.load(Path("straight/weights.safetensors")).training
+
+
+def test_the_bundled_files_take_under_2_mb_and_others_are_refused_by_name():
+    noise, judge = (ROOT / "checkpoints" / f"{name}.safetensors" for name in ("noise", "judge"))
+    assert noise.stat().st_size + judge.stat().st_size < 2e6
+    with pytest.raises(InputError, match="does not hold the judge network"):
+        JudgeNetwork.load(noise)
+    save_file(load_file(noise), "later.safetensors", {"network": "noise", "format_version": "2"})
+    with pytest.raises(InputError, match="version 2; upgrade"):
+        NoiseNetwork.load(Path("later.safetensors"))
+
+
+def test_a_kernels_label_ignores_its_position_and_ranks_the_truth_first():
+    true = shaky_path()
+    planes = (
+        camera(photo(240, 240, "camera", 60, 150), true, 0.004),
+        camera(photo(240, 240, "camera", 60, 150), true, 0),
+    )
+    blurred, sharp, noiseless = (np.float32(image[None] / 255) for image in (*planes[0], planes[1][0]))
+    score = trials.Scorer(Shot(blurred, noiseless, sharp, true, None), 1.0).score
+    (_, gain, error), (_, moved, _) = score(true), score(np.roll(np.pad(true, 4), (3, -2), (0, 1)))
+    assert gain > 4 and error < 0.003 and moved == pytest.approx(gain, abs=0.1)
+    for wrong in (true[::-1], named_kernel("gaussian:3")):
+        assert score(wrong)[1] < 1.5 and score(wrong)[2] > 5 * error
