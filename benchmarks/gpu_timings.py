@@ -120,7 +120,7 @@ class _StepClock(lightning.Callback):
     """The time of the steps after the first few, which choose the kernels."""
 
     def __init__(self, warm_up: int) -> None:
-        self._warm_up = warm_up
+        self._warm_up, self._began = warm_up, 0.0
 
     def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, *args: Any) -> None:
         if trainer.global_step in (self._warm_up, trainer.max_steps):

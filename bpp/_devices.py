@@ -24,7 +24,7 @@ def why_cuda_fails(index: int | None = None) -> str | None:
     A GPU is listed even when its driver is too old for PyTorch's build, or the build has no code for it.
     """
     try:
-        torch.ones(1, device=torch.device("cuda", index)).add(1).item()
+        torch.ones(1, device="cuda" if index is None else f"cuda:{index}").add(1).item()
     except (RuntimeError, AssertionError) as error:
         return first_line(error)
     return None

@@ -1,13 +1,13 @@
-# The judge of kernels, as it is bundled. Add --data.train_dir and --data.val_dir.
+# The judge of kernels. Add --data.train_dir and --data.val_dir.
 version: 1
 network: judge
 model:
-  decay_steps: 8000
+  decay_steps: 12000
 data:
   batch_size: 10
   val_batches: 30
 trainer:
-  max_steps: 8000
+  max_steps: 12000
   val_check_interval: 500
   log_every_n_steps: 50
   precision: 32-true

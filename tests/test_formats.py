@@ -16,6 +16,8 @@ from bpp.prior.architecture import Architecture
 from bpp.prior.weights import load_weights
 from tests.helpers import ROOT
 
+V5 = ["--image", "a.png", "--weights", "bundled-v1", "--kernel", "gaussian:1", "--max-sweeps", "3", "--tol", "0"]
+
 
 @pytest.fixture(autouse=True)
 def _version_1():
@@ -94,3 +96,16 @@ def test_version_1_of_the_saved_kernel_still_adds_its_error_to_the_noise(cli):
     runs = (cli("--image", "a.png", "--kernel", f"{n}.csv", "--output", f"{n}.png") for n in ("kernel", "plain"))
     saved, plain = (run.images[0]["settings"]["noise_level"] for run in runs)
     assert saved == pytest.approx(np.hypot(plain, error), abs=2e-4) and saved > plain
+
+
+def test_version_5_interrupted_restoration_of_a_grey_photo_stored_as_rgb(cli):
+    shutil.copytree(ROOT / "tests" / "formats" / "v5", Path(), dirs_exist_ok=True)
+    (resumed,) = cli(*V5, "--resume").images
+    assert (resumed["error"], resumed["iterations"]) == (None, 3)
+    assert np.abs(np.array(Image.open("restored/a.png"), int) - Image.open("finished.png")).max() <= 1
+
+
+def test_version_1_of_an_outputs_origin(cli):
+    shutil.copytree(ROOT / "tests" / "formats" / "v5", Path(), dirs_exist_ok=True)
+    assert "Nothing to do" in cli(*V5, "--output", "finished.png", "--resume").out
+    assert "made with other settings" in cli(*V5, "--output", "finished.png", "--resume", "--strength", 2).err

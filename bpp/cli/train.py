@@ -156,8 +156,10 @@ def _train() -> int:
         print("Nothing to do: srun did not start these tasks, so task 0 does the training.")
         return 0
     try:
+        module, data = (resolve_name(f"bpp.training.{name}") for name in _NETWORKS[_chosen_network(sys.argv[1:])])
         cli = _CommandLine(
-            *(resolve_name(f"bpp.training.{name}") for name in _NETWORKS[_chosen_network(sys.argv[1:])]),
+            module,
+            data,
             args=sys.argv[1:],
             run=False,
             save_config_callback=None,

@@ -4,6 +4,7 @@ The numbers here were chosen on simulated photos of the training scenes, by `ben
 """
 
 import math
+from bisect import bisect
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -69,7 +70,7 @@ class Candidates:
             return self._best_in([window], SEARCHES)
         side = min(self._survey.grey.shape)
         sizes = [size for size in _WINDOWS if 3 * size <= side] or [side // 3 | 1]
-        expected = min(np.searchsorted(sizes, _WINDOW_IN_SPREADS * self._judge.of_image.spread), len(sizes) - 1)
+        expected = min(bisect(sizes, _WINDOW_IN_SPREADS * self._judge.of_image.spread), len(sizes) - 1)
         # The first search alone says which window suits. The judge's patches are too small to size a long shake.
         likely = _window_of(self._best_in(sizes[: expected + 2], SEARCHES[:1]))
         best = self._best_in(sorted({likely, sizes[expected]}), SEARCHES)

@@ -172,7 +172,7 @@ class _Inquiry:
             level = 0.0
         if blur.kernel.size > 1:  # undoing it amplifies the errors of compression too, even where they do not show
             level = max(level, self._observation.compression_noise)
-        self.remarks += [_CAMERA_NOISE] * (not blurred and level > 2 * max(reading.deviation, LOWEST_NOISE))
+        self.remarks += [_CAMERA_NOISE] * (not blurred and level > 1.5 * max(reading.deviation, LOWEST_NOISE))
         return math.hypot(level, blur.error)
 
     def stars(self, blur: Blur, noise: Noise, nonnegative: bool) -> Stars | None:

@@ -72,7 +72,7 @@ def stored(values: Planes, quality: int | None, subsampling: int) -> tuple[Plane
         image = Image.fromarray(pixels[..., 0] if len(values) == 1 else pixels)
         image.save(file, "JPEG", quality=quality, subsampling=subsampling)
         pixels = np.atleast_3d(np.asarray(Image.open(file)))
-    return pixels.transpose(2, 0, 1).astype(np.float32, order="C") / 255, file.getvalue() or None
+    return np.divide(pixels.transpose(2, 0, 1), 255, dtype=np.float32, order="C"), file.getvalue() or None
 
 
 def to_light(values: Planes) -> Planes:
@@ -164,7 +164,9 @@ def _sensor_noise(values: Planes, random: Generator) -> Planes:
     noise = _demosaiced(random.standard_normal((own_side, own_side), np.float32), random)
     if own_side != side:
         noise = np.stack([np.asarray(Image.fromarray(plane).resize((side, side))) for plane in noise])
-    gains = np.float32([random.uniform(1.3, 2.5), 1, random.uniform(1.3, 2.5)])[:, None, None]  # the white balance
+    gains = np.array([random.uniform(1.3, 2.5), 1, random.uniform(1.3, 2.5)], np.float32)[
+        :, None, None
+    ]  # the white balance
     noise *= np.sqrt(to_light(values) * gains + log_uniform(0.001, 0.2, random) * gains**2)
     noise += random.uniform(0, 1) * (noise - noise.mean(0))  # the colour matrix, which saturates
     if random.random() < 0.3:  # the corners are brightened to undo the lens's shading
@@ -199,7 +201,7 @@ def _developed(values: Planes, noise: Planes, level: float, random: Generator) -
     light = to_light(values)
     slope = (values + _TOE) / (_GAMMA * light)
     if random.random() < 0.25:  # tone curves differ, and some even the noise out
-        noise = noise * slope**-0.5
+        noise = np.divide(noise, np.sqrt(slope), dtype=np.float32)
     return to_values(light + noise * (level / float((noise * slope).std() + 1e-12)))
 
 

@@ -37,11 +37,11 @@ class Scenes:
         if kind == "photo" and random.random() < 0.3:  # more or less contrast than the photographer chose
             mean = scene.mean()
             scene = (mean + random.uniform(-0.1, 0.2) + (scene - mean) * random.uniform(0.6, 1.7)).clip(0, 1)
-        return scene
+        return scene.astype(np.float32, copy=False)
 
     def _photo(self, side: int, random: Generator) -> NDArray[np.uint8]:
         """Some are reduced, which packs more detail into each pixel than a camera does."""
-        photo = self._photos[random.integers(len(self._photos))]
+        photo = self._photos[int(random.integers(len(self._photos)))]
         larger = min(int(side * random.uniform(1.1, 2.5)), *photo.shape[:2])
         if larger <= side or random.random() < 0.7:
             return photo

@@ -57,7 +57,7 @@ class DeviceCrops(IterableDataset[Batch]):
         self._pixels = torch.cat([copy.flatten(1).T for copy in copies])
         self._sizes = np.array([copy.shape[1:] for copy in copies])
         self._offsets = np.cumsum(self._sizes.prod(axis=1)) - self._sizes.prod(axis=1)
-        self._luma = upload(np.float32([0.299, 0.587, 0.114]), device).view(3, 1, 1)
+        self._luma = upload(np.array([0.299, 0.587, 0.114], np.float32), device).view(3, 1, 1)
         self._generator = torch.Generator(device)
 
     def __iter__(self) -> Iterator[Batch]:

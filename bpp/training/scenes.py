@@ -29,7 +29,7 @@ def draw_scenes(crops: Tensor, count: int, random: np.random.Generator) -> Tenso
 
     places = random.integers([[[len(crops)]], [[side]], [[side]]], size=(3, *each))
     sources, rows, columns = upload(places, crops.device)
-    factors = np.float32([random.uniform(0.3, 1.6, each), random.uniform(0, 1, each)])
+    factors = np.array([random.uniform(0.3, 1.6, each), random.uniform(0, 1, each)], np.float32)
     brightness, contrast = upload(factors, crops.device)[..., None, None, None]
     textures = (crops - crops.mean((2, 3), keepdim=True)).transpose(2, 3)
     paints = (crops[sources, :, rows, columns][..., None, None] * brightness + textures[sources] * contrast).clamp(0, 1)
@@ -39,7 +39,7 @@ def draw_scenes(crops: Tensor, count: int, random: np.random.Generator) -> Tenso
 def _covers(count: int, side: int, random: np.random.Generator, device: torch.device) -> Tensor:
     """The share of each pixel under each shape: bent ellipses and rectangles, some cut into stripes."""
     each = count, _SHAPES
-    lengths = np.exp(random.uniform(*np.log(_LENGTHS), each))
+    lengths = np.exp(random.uniform(math.log(_LENGTHS[0]), math.log(_LENGTHS[1]), each))
     numbers = [
         random.uniform(0, side, each),
         random.uniform(0, side, each),
@@ -49,10 +49,10 @@ def _covers(count: int, side: int, random: np.random.Generator, device: torch.de
         random.normal(0, 0.25, each) * (random.random(each) < 0.5) / lengths,
         random.random(each) < 0.5,
         random.random(each) < _STRIPED_SHARE,
-        np.exp(random.uniform(*np.log(_STRIPE_PERIODS), each)),
+        np.exp(random.uniform(math.log(_STRIPE_PERIODS[0]), math.log(_STRIPE_PERIODS[1]), each)),
         np.broadcast_to(random.uniform(*_EDGE_WIDTHS, (count, 1)), each),
     ]
-    uploaded = upload(np.float32(numbers), device)[..., None, None]
+    uploaded = upload(np.array(numbers, np.float32), device)[..., None, None]
     row, column, angle, length, width, bend, rounded, striped, period, edge_width = uploaded
     steps = torch.arange(side, device=device)
     down, right = steps[:, None] - row, steps - column

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from enum import StrEnum
 from importlib import import_module
 from pathlib import Path
-from typing import BinaryIO, Protocol, cast
+from typing import Any, BinaryIO, Protocol, cast
 
 from bpp.images.picture import Picture
 
@@ -143,7 +143,8 @@ def open_unpacked(path: Path) -> BinaryIO:
     """Open a file for reading, through gzip or bzip2 if it is packed by one of those."""
     with path.open("rb") as file:
         head = file.read(3)
-    return cast(BinaryIO, {b"\x1f\x8b\x08": gzip.open, b"BZh": bz2.open}.get(head, open)(path, "rb"))
+    openers: dict[bytes, Any] = {b"\x1f\x8b\x08": gzip.open, b"BZh": bz2.open}
+    return cast(BinaryIO, openers.get(head, open)(path, "rb"))
 
 
 def first_bytes(path: Path, unpacked: bool = False) -> bytes:

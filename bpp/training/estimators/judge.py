@@ -32,7 +32,7 @@ class JudgeModule(EstimatorModule):
         chosen = [0, *np.resize(1 + random.permutation(len(trial.gains) - 1), _KERNELS - 1)]
         planes = [(trial.photo, trial.restored[index]) for index in chosen]
         places = trial.places.draw(random)
-        pairs = np.float32([[[plane[where] for plane in pair] for where in places] for pair in planes])
+        pairs = np.array([[[plane[where] for plane in pair] for where in places] for pair in planes], np.float32)
         pairs = 1 - pairs if random.random() < 0.2 else pairs  # as a negative
         return {
             "pairs": turned(pairs, int(random.integers(8))).copy(),

@@ -45,7 +45,7 @@ class EstimatorModule(LightningModule, ABC):
         self.save_hyperparameters(logger=False)
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(0)
-            self.network = self.NETWORK().to(memory_format=torch.channels_last)  # type: ignore[call-arg,call-overload]
+            self.network = self.NETWORK().to(memory_format=torch.channels_last)  # type: ignore[call-arg]
         self.score = -math.inf
         """The mean gain in dB at the last validation."""
         self._scores: dict[str, list[float]] = defaultdict(list)
@@ -85,10 +85,12 @@ class EstimatorModule(LightningModule, ABC):
         self.log_dict(means)
 
     def configure_optimizers(self) -> MuonAdam:
-        inner = [
+        inner: list[Tensor] = [
             weight for weight in (*self.network.body.parameters(), *self.network.neck.parameters()) if weight.ndim > 1
         ]
-        free = [weight for weight in self.network.parameters() if all(weight is not other for other in inner)]
+        free: list[Tensor] = [
+            weight for weight in self.network.parameters() if all(weight is not other for other in inner)
+        ]
         dtype = torch.bfloat16 if self.trainer.precision == "bf16-mixed" else torch.float32
         return MuonAdam(inner, [], self.hparams["lr"], dtype=dtype, free=free)
 
