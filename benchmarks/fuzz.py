@@ -96,7 +96,7 @@ def _saved_states() -> Parser:
         Path("a.resume").write_bytes(len(data).to_bytes(8, "little") + data + content[end:])
         resumer = Resumer(Path("a.resume"), True, Interrupt(), {})
         own, settings = resumer.inputs_for(picture, given)
-        stack = Stack(own, settings, None, None, "a")
+        stack = Stack(own, settings, None, None, "a", resumer.as_before)
         stack.outputs["image"] = Output(own, own.pixels.dtype, stack.white)
         resumer.attach(stack)
         stack.restore(lambda request, one: engine.restore(request, choose_device("cpu", None), [resumer, stack], one))

@@ -23,6 +23,7 @@ _MOST_RATIO, _UNSEEN = 4.0, 0.02
 """Two levels disagree if one is over so many times the other, plus a level that hardly shows."""
 _MOST_ROUGHENING, _LEAST_GAIN = 1.5, -1.5
 """A result rings if it is so many times rougher than the picture, and the judge expects it to gain less in dB."""
+_LOST = "has lost detail, since the picture's noise is only about"
 
 
 def flaw_of(x: Tensor, plan: Plan) -> str:
@@ -43,14 +44,14 @@ def flaw_of(x: Tensor, plan: Plan) -> str:
         reading = read_noise(problem.measured, type(problem.noise), problem.operator.seen)
         if reading and problem.noise.level > _MOST_RATIO * max(reading.level, reading.deviation) + _UNSEEN:
             shown = reading.level * plan.degradation.units.span
-            return f"has lost detail, since the picture's noise is only about {shown:.2g}"
+            return f"{_LOST} {shown:.2g}"
     return ""
 
 
 def warning_of(flaw: str, plan: Plan) -> str:
     """It names the options that can have caused the flaw."""
     degradation = plan.degradation
-    suspects = [f"--kernel {degradation.blur.name}"] if degradation.blur.kernel.size > 1 else []
+    suspects = [f"--kernel {degradation.blur.name}"] if degradation.blur.kernel.size > 1 and _LOST not in flaw else []
     if not degradation.units.counts and not (suspects and "noise_level" in degradation.estimated):
         suspects.append(f"--noise-level {degradation.noise_level}")
     return f"the result {flaw}" + (f"; {' or '.join(suspects)} may not fit it" if suspects else "")

@@ -154,7 +154,8 @@ class _Inquiry:
 
     def explain_no_blur(self, level: float) -> None:
         settings = self._settings
-        unchanged = level == 0 and settings.screens and settings.sigma is None
+        whole = self._observation.seen is None and self._observation.hot is None and not settings.nonnegative
+        unchanged = level == 0 and whole and settings.screens and settings.sigma is None
         done = "nothing was changed" if unchanged else "it was only denoised"
         advice = "try --kernel shake, or a size" if settings.shake_window is None else "try a size"
         self._warn(f"{self._observation.withdrawn or _NO_BLUR}, so {done}; {advice}, as in --kernel disk:3")

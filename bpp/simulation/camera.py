@@ -76,7 +76,7 @@ def stored(values: Planes, quality: int | None, subsampling: int) -> tuple[Plane
 
 
 def to_light(values: Planes) -> Planes:
-    return ((values + _TOE) / (1 + _TOE)) ** _GAMMA
+    return np.asarray(((values + _TOE) / (1 + _TOE)) ** _GAMMA)
 
 
 def to_values(light: Planes) -> Planes:

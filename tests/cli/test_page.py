@@ -317,6 +317,6 @@ def test_the_stretch_and_the_plane_stand_above_the_picture_and_numbers_are_round
     cli("--image", "a.tif", *QUICK, "--noise-level", "1/8500", "--strength", 1 / 3, "--max-sweeps", 1)
     page = visit()
     notes, text = page.locator(".notes"), page.locator(".facts").inner_text()
-    assert "time 2 of 3" in notes.inner_text() and "as black" in notes.inner_text()
+    assert "time 3 of 3" in notes.inner_text() and "as black" in notes.inner_text()  # the second is a flash
     assert notes.bounding_box()["y"] < page.locator(".stage").bounding_box()["y"] < 400
     assert "0.0001176\n" in text and "0.3333\n" in text and "1 sweep," in text

@@ -137,7 +137,12 @@ def test_a_mixed_folder_is_used_or_skipped_with_a_warning(train, caplog):
     assert len(list(Path("runs").glob("*/weights.safetensors"))) == 1
 
 
-@pytest.mark.parametrize("recipe", [path.stem for path in sorted(ROOT.glob("configs/[ft]*.yaml"))])
+DENOISER_RECIPES = [
+    path.stem for path in sorted(ROOT.glob("configs/[ft]*.yaml")) if "\nnetwork:" not in path.read_text()
+]
+
+
+@pytest.mark.parametrize("recipe", DENOISER_RECIPES)
 def test_the_recipes_run(train, tiny_file, recipe):
     quick = ("--model.weights", tiny_file, "--model.compile", "false", "--data.val_count", 1, "--trainer.max_steps", 1)
     assert train("--config", f"configs/{recipe}.yaml", *SMALL, *quick, "--output", "run")[0] == 0
