@@ -65,7 +65,7 @@ class Request:
         if len(self.picture) == 1 or self.as_before or settings.simulate or np.ndim(settings.mask) > 2:  # type: ignore[arg-type]
             return len(self.picture)
         parts = (self.picture[:, rows] for rows in strips(self.picture.shape))
-        return 1 if all(torch.allclose(part[:1], part[1:], 0, 0, equal_nan=True) for part in parts) else 3
+        return 1 if all(torch.allclose(part[:2], part[1:], 0, 0, equal_nan=True) for part in parts) else 3
 
     def calibrated(self, settings: Settings, picture: Tensor) -> Units:
         """The units that suit `picture`, which is this one's measurements, or several planes below each other."""
