@@ -117,6 +117,11 @@ def test_the_shake_of_a_white_page_is_found_as_exactly_as_a_photos(size):
     assert likeness(found(shaken_page(size)[0]).kernel, shaky_path()) > 0.85
 
 
+@pytest.mark.xfail(strict=True, reason="the judge refuses even the right kernel for a lone object on a plain ground")
+def test_the_really_shaken_clock_is_found_to_be_shaken():
+    assert "camera shake" in found(photo(300, 400, "clock", 0, 0)).settings["remarks"][0]
+
+
 def test_a_shake_that_fills_its_window_is_said_to():
     picture = camera(scene(192), shaky_path(), 0.005)[0]
     narrow, wide = (found(picture, kernel=name).settings["warnings"] for name in ("shake:9", "shake:31"))
