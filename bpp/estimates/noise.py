@@ -26,6 +26,8 @@ _PATCHES = 128
 """The most that are read, so that the time does not grow with the image."""
 _MOST_HOLES = 0.02
 """The share of a patch that may be interpolated."""
+_WHITE = (1.25, 1.5)
+"""On simulated white noise, the level is read at up to the first of these times the standard deviation."""
 _LEAST_SAMPLES = 30
 """The median of fewer differences is wrong by over a fifth."""
 
@@ -51,6 +53,17 @@ class NoiseReading:
     def deviation(self) -> float:
         """The noise's standard deviation."""
         return math.sqrt((np.average(self.bands**2, axis=0, weights=(1, 2))[_BAND_OF]).mean())
+
+    @property
+    def is_white(self) -> bool:
+        return self.level <= _WHITE[1] * self.deviation
+
+    @property
+    def for_denoiser(self) -> float:
+        """`level`, which gives way to the standard deviation where the noise is white, since that is read better."""
+        if not self.is_white or self.level <= self.deviation:
+            return self.level
+        return self.deviation * float(np.interp(self.level / self.deviation, _WHITE, (1, _WHITE[1])))
 
     def grey_level(self, channels: int) -> float:
         """In the mean of the channels, from 1/8 to 1/4 cycles a pixel, which is where most blurs cut off."""

@@ -167,13 +167,17 @@ class _Inquiry:
         if reading is None:
             self._warn(_UNMEASURED.format("some" if blurred else "none"))
             return _ASSUMED_LEVEL if blurred else 0.0
-        level = reading.amplified(blur.kernel) if blurred else reading.level if self._photo else reading.deviation
+        level = (
+            reading.amplified(blur.kernel) if blurred else reading.for_denoiser if self._photo else reading.deviation
+        )
         said_to_be_noisy = settings.task == "denoise" or settings.simulate
         if not blurred and (level < LOWEST_NOISE or (reading.clean > _CLEAN and not said_to_be_noisy)):
             level = 0.0
         if blur.kernel.size > 1:  # undoing it amplifies the errors of compression too, even where they do not show
             level = max(level, self._observation.compression_noise)
-        self.remarks += [_CAMERA_NOISE] * (not blurred and level > 1.5 * max(reading.deviation, LOWEST_NOISE))
+        self.remarks += [_CAMERA_NOISE] * (
+            not blurred and self._photo and level > 2 * LOWEST_NOISE and not reading.is_white
+        )
         return math.hypot(level, blur.error)
 
     def stars(self, blur: Blur, noise: Noise, nonnegative: bool) -> Stars | None:
