@@ -75,8 +75,7 @@ def test_version_3_interrupted_restoration_and_saved_kernel(cli):
     common = ["--image", "a.png", "--weights", "bundled-v1", "--max-sweeps", "3"]
     (resumed,) = cli(*common, "--kernel", "shake:15", "--resume").images
     assert (resumed["error"], resumed["iterations"]) == (None, 3)
-    level = resumed["settings"]["noise_level"]  # that release's estimate
-    cli(*common, "--kernel", "kernel.csv", "--noise-level", level, "--output", "again.png")
+    cli(*common, "--kernel", "kernel.csv", "--output", "again.png")
     for name in ("restored/a.png", "again.png"):
         assert np.abs(np.array(Image.open(name), int) - Image.open("finished.png")).max() <= 1
 

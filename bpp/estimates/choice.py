@@ -1,6 +1,6 @@
 """Choosing among no blur, Gaussian softness, defocus and shake. Classical fits propose, and the learned judge chooses.
 
-The numbers here were chosen on simulated photos of the training scenes, by `benchmarks/corpus.py`.
+The numbers here were chosen on simulated photos of the training scenes.
 """
 
 import math

@@ -34,7 +34,7 @@ def test_a_simulation_its_report_and_its_dashboard(cli):
 def test_estimates_can_be_pasted_back(cli):
     save(Path("a.jpg"), camera(photo(128, 128), named_kernel("gaussian:1.5"), 0.01)[0])
     line = cli("--image", "a.jpg", "--output", "auto.png").out.splitlines()[0]
-    assert "--kernel " in line and "gaussian:0" not in line
+    assert "--kernel gaussian:1." in line
     cli("--image", "a.jpg", "--output", "given.png", *line.split("estimated")[1].split())
     assert np.array_equal(Image.open("auto.png"), Image.open("given.png"))
 

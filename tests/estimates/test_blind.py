@@ -13,7 +13,7 @@ import bpp
 from bpp.estimates import choice
 from bpp.images.matrices import write_matrix
 from bpp.problem.kernels import named_kernel
-from tests.helpers import camera, found, photo, psnr, random, save, shaky_path
+from tests.helpers import camera, found, photo, psnr, random, shaky_path
 
 
 def likeness(kernel, truth):
@@ -133,17 +133,10 @@ def test_when_no_shake_is_found_it_is_not_advised_again_and_no_denoising_is_clai
     assert "nothing was changed" in line and "denoised" not in line and "--kernel shake" not in line
 
 
-@pytest.mark.xfail(strict=True, reason="the judge takes too narrow a Gaussian here, with a likeness of 0.96")
 def test_the_softness_of_a_jpeg():
     file = BytesIO()
     Image.fromarray(camera(scene(), named_kernel("gaussian:1.5"), 0.01)[0]).save(file, "JPEG", quality=80)
     assert likeness(found(np.array(Image.open(file))).kernel, named_kernel("gaussian:1.5")) > 0.97
-
-
-@pytest.mark.xfail(strict=True, reason="the judge takes a disk of radius 2.5")
-def test_the_softness_of_a_small_jpeg_is_not_taken_for_defocus(cli):
-    save(Path("a.jpg"), camera(photo(128, 128), named_kernel("gaussian:1.5"), 0.01)[0])
-    assert "--kernel gaussian:1." in cli("--image", "a.jpg", "--max-sweeps", 0).out
 
 
 @pytest.mark.parametrize("name", ["astronaut", "camera", "coffee", "brick"])

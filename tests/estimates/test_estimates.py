@@ -29,14 +29,12 @@ def blurred(spec, noise):
     return torch.from_numpy(pixels / 255).permute(2, 0, 1)
 
 
-@pytest.mark.xfail(strict=True, reason="the median over the patches takes a texture of white noise for noise")
 def test_fine_colour_texture_over_most_of_a_sharp_picture_is_not_noise():
     picture = 0.5 + 0.004 * random(3, 200, 200) + 0.03 * random(1, 200, 200, seed=2)
     picture[:, 30:] += 0.03 * random(3, 170, 200, seed=1)
     assert estimate_noise(picture, Gaussian) == pytest.approx(0.004, rel=0.15)
 
 
-@pytest.mark.xfail(strict=True, reason="the judge chooses 2.11 px")
 def test_softness_is_hardly_overrated_on_a_scene_that_is_no_crisper_than_usual():
     pixels, _ = camera(photo(332, 332, "coffee", 34, 134), named_kernel("gaussian:2"), 0.01)
     kind, _, std = found(pixels).settings["kernel"].partition(":")
