@@ -94,13 +94,15 @@ class Resumer(Observer):
                 blur = Blur(name, file.get_tensor("kernel").numpy().copy(), float(metadata["kernel_error"]))
             units = json.loads(metadata.get("units", "{}"))
             counts = Counts(**units["counts"]) if units.get("counts") else None
-            stack.shared = Shared(Units(**{**units, "counts": counts}), blur, identity["noise_level"])
+            # A state that does not say is from a release which looked for linear light only in compressed photos.
+            linear_light = identity.get("linear_light", None if stack.picture.compression_noise else False)
+            stack.shared = Shared(Units(**{**units, "counts": counts}), blur, identity["noise_level"], linear_light)
             stack.finished = [
                 Finished(**{**values, "history": [Step(**step) for step in values["history"]]})
                 for values in json.loads(metadata.get("finished", "[]"))
             ]
             for plane in stack.finished:
-                plane.settings.setdefault("crop", None)
+                plane.settings = {"crop": None, "linear_light": False, **plane.settings}
             for name, checksum in json.loads(metadata.get("checksums", "{}")).items():
                 require(self._checksums.get(name) == checksum, f"{self._path} was made with another {name}{_AGAIN}")
             for name, output in stack.outputs.items():

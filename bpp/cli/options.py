@@ -87,6 +87,11 @@ _GROUPS: dict[str, list[tuple[str, str, str]]] = {
             "BOOL",
             "black and white pixels may have been darker or brighter (default: true for integer files)",
         ),
+        (
+            "linear_light",
+            "BOOL",
+            "the blur came before the camera's gamma curve (default: estimated if the kernel is, and else false)",
+        ),
     ],
     "the prior": [
         ("weights", "SOURCE", "bundled (default), bundled-v1, official or a file"),

@@ -5,7 +5,6 @@ what it passes, and noise adds a floor. All three are fitted together.
 """
 
 import math
-from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -22,6 +21,8 @@ NO_BLUR = "gaussian:0"
 
 _STDS, _RADII = (0.6, 6.0), (1.5, 12.0)
 """The softness and the defocus that are looked for, in pixels. Sharp photos measure up to the first."""
+_LEAST_SLANT = 1.2
+"""The ratio of a Gaussian's two widths, up to which the grain of a scene can account for it."""
 _HIGHEST = 0.4
 """In cycles a pixel. Above, compression and demosaicing shape the spectrum."""
 _CHANCE = 0.02
@@ -51,15 +52,12 @@ class Spectrum:
         self._usual = math.log(power[centred < 0].mean()), 2 * math.log(floor)
         self._power, self._weight = np.log(power), 1 / radius / np.linalg.norm(1 / radius)  # each octave counts alike
 
-    def gaussians(self, factors: Iterable[float]) -> list[str]:
-        """The round one and the slanted one that fit best, each with its widths times each of the `factors`."""
-        (std,), (along, across, degrees) = self._gaussian(slanted=False)[:1], self._gaussian(slanted=True)
-        names = []
-        for factor in factors:
-            round_, long, short = np.clip(factor * np.array([std, along, across]), *_STDS)
-            names.append(f"gaussian:{round_:.2f}")
-            names += [f"gaussian:{long:.2f},{short:.2f},{degrees:.0f}"] if long > 2**0.25 * short else []
-        return list(dict.fromkeys(names))
+    def gaussians(self, factor: float) -> list[str]:
+        """The round one that fits best, and a slanted one if the blur is clearly so, with widths times `factor`."""
+        (std, _, _), (along, across, degrees) = self._gaussians
+        round_, long, short = np.clip(factor * np.array([std, along, across]), *_STDS)
+        is_slanted = max(along, _STDS[0]) > _LEAST_SLANT * max(across, _STDS[0])
+        return [f"gaussian:{round_:.2f}", *[f"gaussian:{long:.2f},{short:.2f},{degrees:.0f}"] * is_slanted]
 
     def disk(self) -> str:
         """The rings where a disk passes nothing give the misfit many minima in the radius."""
@@ -87,6 +85,10 @@ class Spectrum:
             length = min(length + steps, key=lambda length: self.misfit(motion(length, degrees)))
             degrees = min(degrees + np.degrees(steps / length), key=lambda angle: self.misfit(motion(length, angle)))
         return f"motion:{length:.1f},{degrees % 180:.1f}"
+
+    @cached_property
+    def _gaussians(self) -> list[tuple[float, float, float]]:
+        return [self._gaussian(slanted) for slanted in (False, True)]
 
     def _gaussian(self, slanted: bool) -> tuple[float, float, float]:
         """Its standard deviations along and across, and its angle. A covariance Σ passes exp(−4π² fᵀΣf)."""
@@ -137,4 +139,4 @@ class Spectrum:
             share = np.exp(floor - model)[:, None]
             return np.vstack([self._weight[:, None] * np.hstack([(1 - share) * design, share * self._floor]), prior])
 
-        return least_squares(misfit, usual, slopes, method="lm")
+        return least_squares(misfit, usual, slopes, method="lm", ftol=1e-3)

@@ -6,6 +6,7 @@ The numbers here were chosen on simulated photos of the training scenes.
 import math
 from bisect import bisect
 from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,30 +15,36 @@ from torch import Tensor
 from bpp.estimates.blur import NO_BLUR, Spectrum
 from bpp.estimates.crop import Survey
 from bpp.estimates.judge import Judge, Opinion
-from bpp.estimates.judge_network import SIDE
+from bpp.estimates.judge_network import ERROR_SHARE, SIDE
+from bpp.estimates.preview import SIGNS_OF_LIGHT, Preview
 from bpp.estimates.sampling import Mask
 from bpp.estimates.shake import SEARCHES, Search, find_shake
 from bpp.prior.tuning import LOWEST_NOISE
-from bpp.problem.kernels import Blur
+from bpp.problem.kernels import Blur, Kernel, named_kernel
 
 _WINDOWS = (31, 63, 111)
 """The sides of the squares that a shake is looked for in."""
 _RICHEST_SIDE = 768
 """Of the crop that kernels are fitted to and judged on. It bounds the time."""
-_SURE = 0.85
-"""The probability that the judge must give to a kernel helping. At as much for no blur, none is looked for."""
+_SURELY_SHARP = 0.85
+"""From this probability that a part has no blur, none is looked for."""
 _WORTH_TRYING = 0.1
 """The probability of shake from which it is searched for."""
-_LEAST_GAIN, _FREE_FORM_LEAD = 0.5, 1.5
-"""The dB that a kernel must promise, and by which a free-form one must lead. That was fitted to look good."""
+_SURELY_HELPS, _LEAST_GAIN = 0.85, 0.5
+"""The probability that the judge must give to a kernel helping, and the dB that it must promise."""
 _KIND_WEIGHT = 0.5
 """The dB that a kernel's merit loses when its kind is e times less likely. It settles near ties in a steady way."""
-_ERROR_SHARE = 0.6
-"""Of what a free-form kernel leaves unexplained, so much counts as noise. From 0.6 to 1.1 restores about alike."""
 _WINDOW_IN_SPREADS = 7
-_WIDTHS = np.geomspace(0.7, 1.4, 8)
-"""The judge chooses among these factors on the spectrum's Gaussian, which takes a scene's own softness for blur."""
-_KINDS = {"gaussian": "softness", "disk": "defocus", "motion": "shake", "shake": "shake"}
+"""A shake spans up to so many times its standard deviation."""
+_WIDTHS = np.geomspace(0.7, 1.4, 6)
+"""The judge is asked about these factors on the spectrum's Gaussian, which takes a scene's own softness for blur."""
+
+
+class _Candidate(NamedTuple):
+    blur: Blur
+    kind: str
+    """One of the judge's `KINDS`."""
+    opinion: Opinion
 
 
 class Candidates:
@@ -46,53 +53,59 @@ class Candidates:
     def __init__(self, image: Tensor, marks: Mask | None, noise_level: float) -> None:
         self._survey, self._noise_level = Survey(image, marks), noise_level
         self._judge = Judge(self._survey.richest(_RICHEST_SIDE), noise_level, self._survey.richest(SIDE))
-        self._searched: dict[tuple[int, Search], Blur] = {}
+        self._searched: dict[tuple[int, Search], _Candidate] = {}
 
     def best(self) -> Blur:
         """The one that gains most, if the judge is sure that it helps. Otherwise no blur."""
-        kinds = self._judge.of_image.kinds
-        if self._is_sharp_in_part():
-            return Blur.named(NO_BLUR)
-        spectrum = Spectrum(self._survey.richest(_RICHEST_SIDE), self._noise_level)
-        names = [*spectrum.gaussians(_WIDTHS), spectrum.disk()]
-        names += [spectrum.motion()] if kinds["shake"] > _WORTH_TRYING else []
-        blurs = [*map(Blur.named, names), *([self.shake()] if kinds["shake"] > _WORTH_TRYING else [])]
         helpful = [
-            blur
-            for blur in blurs
-            if blur.kernel.size > 1 and self.opinion(blur).helps > _SURE and self.opinion(blur).gain > _LEAST_GAIN
+            one for one in self._proposals() if one.opinion.helps > _SURELY_HELPS and one.opinion.gain > _LEAST_GAIN
         ]
-        return max(helpful, key=self._merit, default=Blur.named(NO_BLUR))
+        return max(helpful, key=self._merit).blur if helpful else Blur.named(NO_BLUR)
 
     def shake(self, window: int | None = None) -> Blur:
         """The best free-form kernel, convincing or not. It is named for its window, so its name repeats it."""
-        if window:
-            return self._best_in([window], SEARCHES)
+        return (self._best_in([window], SEARCHES) if window else self._shake()).blur
+
+    def _proposals(self) -> list[_Candidate]:
+        if self._is_sharp_in_part():
+            return []
+        spectrum = Spectrum(self._survey.richest(_RICHEST_SIDE), self._noise_level)
+        shapes = range(len(spectrum.gaussians(1)))
+        found = [*(self._softness(spectrum, shape) for shape in shapes), self._named(spectrum.disk(), "defocus")]
+        if self._judge.of_image.kinds["shake"] > _WORTH_TRYING:
+            found += [self._named(spectrum.motion(), "shake"), self._shake()]
+        return [one for one in found if one.blur.kernel.size > 1]
+
+    def _is_sharp_in_part(self) -> bool:
+        """The blur must be the same all over, or that part would ring."""
+        if self._judge.of_image.kinds["none"] > _SURELY_SHARP:
+            return True
+        return Judge(self._survey.sharpest(SIDE), self._noise_level).of_image.kinds["none"] > _SURELY_SHARP
+
+    def _merit(self, candidate: _Candidate) -> float:
+        odds = self._judge.of_image.kinds[candidate.kind]
+        return candidate.opinion.gain + _KIND_WEIGHT * math.log(max(odds, np.finfo(float).tiny))
+
+    def _softness(self, spectrum: Spectrum, shape: int) -> _Candidate:
+        """The round or the slanted Gaussian, at the top of a parabola through the gains of its three best widths."""
+        gains = [self._named(spectrum.gaussians(factor)[shape], "softness").opinion.gain for factor in _WIDTHS]
+        middle = int(np.clip(np.argmax(gains), 1, len(gains) - 2))
+        factors = np.linspace(_WIDTHS[middle - 1], _WIDTHS[middle + 1])
+        curve = np.polyval(np.polyfit(_WIDTHS[middle - 1 : middle + 2], gains[middle - 1 : middle + 2], 2), factors)
+        return self._named(spectrum.gaussians(factors[curve.argmax()])[shape], "softness")
+
+    def _shake(self) -> _Candidate:
         side = min(self._survey.grey.shape)
         sizes = [size for size in _WINDOWS if 3 * size <= side] or [side // 3 | 1]
         expected = min(bisect(sizes, _WINDOW_IN_SPREADS * self._judge.of_image.spread), len(sizes) - 1)
         # The first search alone says which window suits. The judge's patches are too small to size a long shake.
-        likely = _window_of(self._best_in(sizes[: expected + 2], SEARCHES[:1]))
+        likely = _window_of(self._best_in(sizes[: expected + 2], SEARCHES[:1]).blur)
         best = self._best_in(sorted({likely, sizes[expected]}), SEARCHES)
-        if fills_its_window(best) and (wider := [size for size in sizes if size > _window_of(best)]):
-            return self._best_in([_window_of(best), wider[0]], SEARCHES)
+        if fills_its_window(best.blur) and (wider := [size for size in sizes if size > _window_of(best.blur)]):
+            return self._best_in([_window_of(best.blur), wider[0]], SEARCHES)
         return best
 
-    def opinion(self, blur: Blur) -> Opinion:
-        return self._judge.of_kernel(blur.kernel)
-
-    def _is_sharp_in_part(self) -> bool:
-        """The blur must be the same all over, or that part would ring."""
-        if self._judge.of_image.kinds["none"] > _SURE:
-            return True
-        return Judge(self._survey.sharpest(SIDE), self._noise_level).of_image.kinds["none"] > _SURE
-
-    def _merit(self, blur: Blur) -> float:
-        odds = self._judge.of_image.kinds[_KINDS[blur.name.partition(":")[0]]]
-        gain = self.opinion(blur).gain - _FREE_FORM_LEAD * bool(blur.error)
-        return gain + _KIND_WEIGHT * math.log(max(odds, np.finfo(float).tiny))
-
-    def _best_in(self, windows: list[int], searches: tuple[Search, ...]) -> Blur:
+    def _best_in(self, windows: list[int], searches: tuple[Search, ...]) -> _Candidate:
         wanted = [(window, search) for window in windows for search in searches]
         with ThreadPoolExecutor(torch.get_num_threads()) as pool:
             running = {}
@@ -101,10 +114,21 @@ class Candidates:
                 crop = crop if search.ink else crop.without_highlights  # one search sees them, in case they are true
                 running[window, search] = pool.submit(find_shake, crop, window | 1, search)
         for (window, search), future in running.items():
-            kernel = future.result()
-            error = max(_ERROR_SHARE * self._judge.of_kernel(kernel).error, LOWEST_NOISE) if kernel.size > 1 else 0.0
-            self._searched[window, search] = Blur(f"shake:{window}", kernel, round(error, 4))
-        return max((self._searched[one] for one in wanted), key=lambda blur: self.opinion(blur).gain)
+            self._searched[window, search] = self._judged(f"shake:{window}", future.result(), "shake", searched=True)
+        return max((self._searched[one] for one in wanted), key=lambda one: one.opinion.gain)
+
+    def _named(self, name: str, kind: str) -> _Candidate:
+        return self._judged(name, named_kernel(name), kind, searched=False)
+
+    def _judged(self, name: str, kernel: Kernel, kind: str, searched: bool) -> _Candidate:
+        opinion = self._judge.of_kernel(kernel, searched)
+        error = max(ERROR_SHARE * opinion.error, LOWEST_NOISE) if kernel.size > 1 else 0.0
+        return _Candidate(Blur(name, kernel, round(error, 4)), kind, opinion)
+
+
+def mixes_light(image: Tensor, marks: Mask | None, kernel: Kernel, noise_level: float) -> bool:
+    """Whether the blur came before a camera's gamma curve. The arguments are as for `Candidates`."""
+    return Preview(Survey(image, marks).richest(_RICHEST_SIDE), noise_level).signs_of_light(kernel) > SIGNS_OF_LIGHT
 
 
 def fills_its_window(blur: Blur) -> bool:

@@ -54,7 +54,12 @@ class Crop:
         """No blur explains those, since their brightness is unknown. White that is the commonest colour is paper."""
         if self.lit is None or not self.lit.any() or self.ground >= self.grey[self.lit].min():
             return self
-        return Crop.of(self.grey * self.contrast + self.black, self.usable & ~ndimage.maximum_filter(self.lit, 7))
+        return Crop.of(self.values, self.usable & ~ndimage.maximum_filter(self.lit, 7))
+
+    @property
+    def values(self) -> Plane:
+        """On the picture's own scale."""
+        return self.grey * self.contrast + self.black
 
     @cached_property
     def ground(self) -> float:
@@ -142,6 +147,20 @@ def gradients(plane: Plane) -> Plane:
     both[1, :, :-1], both[1, :, -1] = plane[:, 1:], plane[:, 0]
     both -= plane
     return both
+
+
+def slopes(plane: Plane) -> Plane:
+    """The size of the gradient, at every pixel but those of the last row and column."""
+    down, across = gradients(plane)[:, :-1, :-1]
+    return np.sqrt(down**2 + across**2)
+
+
+def gradients_adjoint(both: Plane) -> Plane:
+    plane = np.roll(both[0], 1, 0)
+    plane += np.roll(both[1], 1, 1)
+    plane -= both[0]
+    plane -= both[1]
+    return plane
 
 
 @lru_cache(maxsize=8)

@@ -9,6 +9,8 @@ from bpp._storage import in_strips
 from bpp.estimates.sampling import Array, Mask
 from bpp.problem.kernels import Kernel
 
+CLIPPED = 0.98
+"""White, or as near it as JPEG leaves that."""
 _STEEP, _LEAST_RIM = 1.2, 0.1
 """Gamma encoding and noise make rims somewhat steeper too."""
 _NOISE_RIM = 5
@@ -60,6 +62,6 @@ def _steepest_slopes(kernel: Kernel, count: int = 16) -> Array:
 
 
 def clipped(picture: Tensor) -> Mask:
-    """At white, or as near it as JPEG leaves that. Floats that go beyond white were not clipped."""
+    """Where it is white. Floats that go beyond white were not clipped."""
     bounded = picture.amax() <= 1
-    return in_strips(lambda part: ((part >= 0.98) & bounded).cpu().numpy(), picture)
+    return in_strips(lambda part: ((part >= CLIPPED) & bounded).cpu().numpy(), picture)

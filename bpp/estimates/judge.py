@@ -11,9 +11,9 @@ from bpp._tensors import no_gradients
 from bpp.estimates.crop import Crop
 from bpp.estimates.judge_network import FLOOR, KINDS, PATCH, PROBE, JudgeNetwork, Places
 from bpp.estimates.networks import turned
+from bpp.estimates.preview import Preview
 from bpp.estimates.sampling import Plane
 from bpp.estimates.traits import Traits
-from bpp.estimates.wiener import Wiener
 from bpp.problem.kernels import Kernel
 
 _GROUPS = 8
@@ -28,7 +28,6 @@ class Opinion(NamedTuple):
     """A probability."""
     error: float
     """On the image's own scale."""
-    potential: float
     spread: float
     """In pixels."""
     kinds: dict[str, float]
@@ -42,7 +41,8 @@ class Judge:
     """
 
     def __init__(self, crop: Crop, noise_level: float, sample: Crop | None = None) -> None:
-        self._crop, self._wiener, self._traits = crop, Wiener(crop, noise_level), Traits(sample or crop, noise_level)
+        self._crop, self._traits = crop, Traits(sample or crop, noise_level)
+        self.preview = Preview(crop, noise_level)
         # Near the border, any deconvolution rings.
         self._margins = [min(PATCH // 2, max(0, side - 2 * PATCH) // 2) for side in crop.grey.shape]
         places, random = Places(self._inner(crop.grey), self._inner(crop.usable)), np.random.default_rng(0)
@@ -51,27 +51,27 @@ class Judge:
 
     @cached_property
     def of_image(self) -> Opinion:
-        """For its `potential`, `spread` and `kinds`."""
+        """For its `spread` and `kinds`."""
         return self.of_kernel(PROBE)
 
-    def of_kernel(self, kernel: Kernel) -> Opinion:
+    def of_kernel(self, kernel: Kernel, searched: bool = False) -> Opinion:
+        """`searched` says that it is a free-form kernel which was fitted to this image."""
         if (key := (kernel.shape, kernel.tobytes())) not in self._opinions:
-            self._opinions[key] = self.of_result(self._wiener(kernel), kernel)
+            self._opinions[key] = self.of_result(self.preview.wiener(kernel), kernel, searched)
         return self._opinions[key]
 
-    def of_result(self, restored: Plane, kernel: Kernel) -> Opinion:
+    def of_result(self, restored: Plane, kernel: Kernel, searched: bool = False) -> Opinion:
         """`restored` is the crop, on the crop's scale, after that kernel was undone in any way."""
         pair = np.stack([self._inner(self._crop.grey), self._inner(restored)], dtype=np.float32)
         groups = [turned(np.stack([pair[:, *at] for at in group]), way) for way, group in enumerate(self._groups)]
-        traits = np.tile(self._traits.of(kernel), (_GROUPS, 1))
+        traits = np.tile(self._traits.of(kernel, searched), (_GROUPS, 1))
         with no_gradients():
             verdict = JudgeNetwork.bundled()(torch.from_numpy(np.stack(groups)), torch.from_numpy(traits))
-        gain, helps, error, potential, spread, kinds = (values.mean(dim=0) for values in verdict)
+        gain, helps, error, spread, kinds = (values.mean(dim=0) for values in verdict)
         return Opinion(
             gain=gain.item(),
             helps=helps.sigmoid().item(),
             error=self._crop.contrast * max(0.0, math.exp(error) - FLOOR),
-            potential=potential.item(),
             spread=math.expm1(spread),
             kinds=dict(zip(KINDS, kinds.softmax(dim=0).tolist(), strict=True)),
         )

@@ -20,6 +20,8 @@ SIDE = 208
 KINDS = ("none", "softness", "defocus", "shake")
 PROBE = named_kernel("gaussian:1.3")
 """The kernel to ask with, if the question is about the image and not about a kernel."""
+ERROR_SHARE = 0.6
+"""Of what a kernel leaves unexplained, so much counts as noise. From 0.6 to 1.1 restores simulated photos alike."""
 FLOOR = 0.002
 """Levels are learned as log(level + this), on the scale of a `Crop`."""
 
@@ -37,8 +39,6 @@ class Verdict(NamedTuple):
     """The log-odds that this gain is positive."""
     error: Tensor
     """The logarithm of the level of what the kernel fails to explain, beside the noise."""
-    potential: Tensor
-    """The gain of the true kernel."""
     spread: Tensor
     """log(1 + the true kernel's standard deviation along its longest axis)."""
     kinds: Tensor
@@ -49,19 +49,19 @@ class JudgeNetwork(PatchNetwork):
     NAME = "judge"
 
     def __init__(self) -> None:
-        super().__init__(widths=(6, 32, 48, 48, 64, 64), strides=(2, 2, 1, 2, 1), extras=8)
+        super().__init__(widths=(6, 32, 48, 48, 64, 64), strides=(2, 2, 1, 2, 1), extras=12)
         self.head = nn.Linear(HIDDEN, len(Verdict._fields) - 1 + len(KINDS))
 
     def forward(self, pairs: Tensor, traits: Tensor) -> Verdict:
-        """`pairs` is B×`GROUP`×2×`PATCH`×`PATCH`, the image and its deconvolution. `traits` is B×8, from `Traits`."""
+        """`pairs` is B×`GROUP`×2×`PATCH`×`PATCH`, the image and its deconvolution. `traits` is B×12, from `Traits`."""
         with torch.autocast(pairs.device.type, enabled=False):
             fine, coarse = (smoothed(pairs, std) for std in _SCALES)
             details = torch.cat([pairs - fine, fine - coarse], dim=2) * _GAIN
             planes = torch.cat([details.sign() * details.abs().log1p(), (2 * fine - 1).clamp(-2, 2)], dim=2)
         summary = self.summary(planes, traits)
         with torch.autocast(pairs.device.type, enabled=False):
-            gain, helps, error, potential, spread, *kinds = self.head(summary).unbind(1)
-        return Verdict(4 * gain, helps, error - 4, 4 * potential, spread + 1, torch.stack(kinds, dim=1))
+            gain, helps, error, spread, *kinds = self.head(summary).unbind(1)
+        return Verdict(4 * gain, helps, error - 4, spread + 1, torch.stack(kinds, dim=1))
 
 
 class Places:

@@ -16,8 +16,8 @@ from bpp._storage import thinned
 from bpp._tensors import no_gradients
 from bpp.estimates.networks import turned
 from bpp.estimates.noise_network import BAND_EDGES, BANDS, GROUP, PATCH, NoiseNetwork, amplitude, opponent_colours
+from bpp.estimates.preview import wiener_filter
 from bpp.estimates.sampling import Array, sample_patches, transfer
-from bpp.estimates.wiener import wiener_filter
 from bpp.problem.kernels import Kernel
 from bpp.problem.noise.model import Noise
 from bpp.problem.start import fill_holes

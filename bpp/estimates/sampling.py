@@ -55,10 +55,9 @@ def patch_spectra(picture: Tensor, side: int, usable: Mask | None = None) -> Arr
 
 def transfer(kernel: NDArray[Any], shape: tuple[int, ...]) -> NDArray[np.complex64]:
     """The kernel's transfer function on a grid, laid out as by `rfft2`."""
-    folded = np.zeros(shape, np.float32)
-    places = ((np.arange(taps) - taps // 2) % length for taps, length in zip(kernel.shape, shape, strict=True))
-    np.add.at(folded, np.ix_(*places), kernel)
-    return fft.rfft2(folded)
+    rows, columns = ((np.arange(taps) - taps // 2) % length for taps, length in zip(kernel.shape, shape, strict=True))
+    folded = np.bincount(np.add.outer(rows * shape[1], columns).ravel(), kernel.ravel(), math.prod(shape))
+    return fft.rfft2(folded.astype(np.float32).reshape(shape))
 
 
 def cell_means(plane: NDArray[Any], side: int) -> Plane:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from bpp.estimates.crop import Crop, gradients, periodic, roughness
+from bpp.estimates.crop import Crop, gradients, gradients_adjoint, periodic, roughness
 from bpp.estimates.sampling import Plane, transfer
 from bpp.problem.kernels import Kernel, trimmed
 
@@ -40,7 +40,7 @@ _FIRST_SIDE, _ROUNDS = 5, 7
 _LAST_PENALTY = 1e-3
 _COUPLING_GROWTH, _LAST_COUPLING = 2.5, 5.0
 """Of the half-quadratic splitting."""
-_FIT_STEPS = 50
+_FIT_STEPS = 25
 _FAINT = 0.05
 """Entries under this share of the peak, and islands under this share of the sum, are the fit's noise."""
 
@@ -105,10 +105,7 @@ def _main_edges(grey: Plane, kernel: Kernel, penalty: float, ink: float) -> Plan
     while coupling < _LAST_COUPLING:
         edges = gradients(scene)
         edges *= edges[0] ** 2 + edges[1] ** 2 > penalty / coupling
-        pull = np.roll(edges[0], 1, 0)
-        pull += np.roll(edges[1], 1, 1)
-        pull -= edges[0]
-        pull -= edges[1]
+        pull = gradients_adjoint(edges)
         if drawn := min(ink, coupling):  # the paper is at 0
             pull += drawn / coupling * scene * (scene**2 > max(penalty / coupling / 4, ink**2))
         spectrum = fft.rfft2(pull)

@@ -4,24 +4,42 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bpp.estimates.blur import Spectrum
-from bpp.estimates.crop import Crop
+from bpp.estimates.crop import Crop, slopes
 from bpp.estimates.judge_network import FLOOR, PATCH
 from bpp.estimates.likelihood import Likelihood
-from bpp.estimates.sampling import transfer
+from bpp.estimates.preview import Preview
+from bpp.estimates.sampling import Array, Plane, transfer
 from bpp.problem.kernels import Kernel, spreads
 
 
 class Traits:
-    """`noise_level` is on the image's scale, and not the crop's."""
+    """Of kernels for one crop. `noise_level` is on the image's scale, and not the crop's."""
 
     def __init__(self, crop: Crop, noise_level: float) -> None:
-        self._spectrum, self._likelihood = Spectrum(crop, noise_level), Likelihood(crop, noise_level)
-        self._level, self._sharp = noise_level / crop.contrast, self._spectrum.misfit(np.ones((1, 1)))
-        self._soft = self._spectrum.softness_misfit()
+        self.spectrum, self.preview = Spectrum(crop, noise_level), Preview(crop, noise_level)
+        self._likelihood = Likelihood(crop, noise_level)
+        self._sharp_misfit, self._soft_misfit = self.spectrum.misfit(np.ones((1, 1))), self.spectrum.softness_misfit()
+        self._own_sizes = _gradient_sizes(crop.grey)
 
-    def of(self, kernel: Kernel) -> NDArray[np.float32]:
-        """Each is moved and scaled to lie round 0, at a size of about 1."""
-        passed = np.abs(transfer(kernel, (PATCH, PATCH))).mean()
-        own = [np.log(self._level + FLOOR) + 4, np.log(passed) + 2, *np.log1p(spreads(np.abs(kernel))) - 1]
-        fits = np.log([self._spectrum.misfit(kernel) / self._soft, self._sharp / self._soft, self._soft])
-        return np.array([*own, *(2 * fits + [0, 0, 5]), np.arcsinh(20 * self._likelihood.gain(kernel))], np.float32)
+    def of(self, kernel: Kernel, searched: bool) -> NDArray[np.float32]:
+        """Each is moved and scaled to lie round 0, at a size of about 1.
+
+        A kernel that a search fitted to this very crop, which `searched` says, looks better than it is.
+        """
+        preview = self.preview
+        noise = np.log(preview.noise_level / preview.crop.contrast + FLOOR) + 4
+        passed = np.log(np.abs(transfer(kernel, (PATCH, PATCH))).mean()) + 2
+        widths = np.log1p(spreads(np.abs(kernel))) - 1
+        misfits = 2 * np.log(np.divide([self.spectrum.misfit(kernel), self._sharp_misfit], self._soft_misfit))
+        fits = [*misfits, 2 * np.log(self._soft_misfit) + 5, np.arcsinh(20 * self._likelihood.gain(kernel))]
+        # The right kernel makes the gradients stronger and fewer. A wrong one adds rings, which makes them more.
+        restored = preview.sparse(transfer(kernel, preview.grid), preview.noise_level, 2 * self._own_sizes[0])
+        mean, root_mean_square = np.log(_gradient_sizes(restored) / self._own_sizes)
+        effects = [2 * mean, 5 * (root_mean_square - mean), 5 * preview.signs_of_light(kernel)]
+        return np.array([noise, passed, *widths, *fits, *effects, searched], np.float32)
+
+
+def _gradient_sizes(plane: Plane) -> Array:
+    """Their mean, and their root mean square, away from the border."""
+    sizes = slopes(plane[tuple(slice(side // 8, -side // 8) for side in plane.shape)])
+    return np.array([sizes.mean(), np.sqrt((sizes**2).mean())]) + FLOOR

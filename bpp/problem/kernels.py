@@ -30,6 +30,11 @@ class Blur:
     arcseconds: float | None = None
     """The side of its pixels, if its file says."""
 
+    @property
+    def is_found_shake(self) -> bool:
+        """Whether it is an estimate of free form. All the named shapes look the same upside down."""
+        return bool(self.error) and not np.allclose(self.kernel, self.kernel[::-1, ::-1])
+
     @classmethod
     def named(cls, spec: str, scale: int = 1) -> "Blur":
         return cls(spec, named_kernel(spec, scale))

@@ -12,9 +12,8 @@ from torch import Tensor
 from bpp._errors import require
 from bpp._storage import in_strips
 from bpp.estimates.blur import NO_BLUR
-from bpp.estimates.choice import Candidates, fills_its_window
+from bpp.estimates.choice import Candidates, fills_its_window, mixes_light
 from bpp.estimates.highlights import lamps
-from bpp.estimates.light import mixes_light
 from bpp.estimates.noise import NoiseReading, read_noise
 from bpp.estimates.overlays import overlay
 from bpp.estimates.sampling import Plane, spectrum_side
@@ -41,7 +40,7 @@ _CUT_OFF = (
 )
 _TOO_SHARP = "is too sharp for the blur, like a border, a caption or lights that burnt out, and was left as it is"
 _PHOTONS = "its noise grows with the brightness, and was taken for photon noise; --noise gaussian turns that off"
-_LIGHT = "the shake was undone in linear light, which fits it better; --noise gaussian turns that off"
+_LIGHT = "the blur was undone in linear light, which fits it better; --linear-light false turns that off"
 _STARS = "were given their measured flux; --nonnegative false turns that off"
 _NO_BLUR = "no blur was found that fits all of it"
 
@@ -71,7 +70,9 @@ def find_degradation(observation: Observation, settings: Settings) -> tuple[Degr
     noise = _noise(settings, units, max(level, LOWEST_NOISE), blur)
     nonnegative = bool(units.counts) if settings.nonnegative is None else settings.nonnegative
     stars = None if units.stabilised else inquiry.stars(blur, noise, nonnegative)
-    untouched, linear = inquiry.untouched(blur, clipped, level), inquiry.mixes_light(blur, noise)
+    untouched = inquiry.untouched(blur, clipped, level)
+    found_light = settings.linear_light is None and inquiry.mixes_light(blur)
+    estimated += ["linear_light"] * found_light
     corrections = (*blur.remarks, *filter(None, [observation.mask_remark]))
     degradation = Degradation(
         blur=blur,
@@ -87,7 +88,7 @@ def find_degradation(observation: Observation, settings: Settings) -> tuple[Degr
         units=units,
         nonnegative=nonnegative,
         stars=stars,
-        mixes_light=linear,
+        linear_light=found_light or bool(settings.linear_light),
     )
     return degradation, observation
 
@@ -146,6 +147,8 @@ class _Inquiry:
         level = (reading or NoiseReading.white(_ASSUMED_LEVEL)).grey_level(len(picture))
         candidates = Candidates(without_outliers(picture, self._settings.noise_model), marks, level)
         blur = candidates.best() if window is None else candidates.shake(window)
+        if even.units.counts and not blur.is_found_shake:  # no option could repeat an error that counts as read noise
+            blur = replace(blur, error=0.0)
         if blur.kernel.size > 1:
             self.remarks.append(_describe(blur))
             if fills_its_window(blur):
@@ -205,13 +208,12 @@ class _Inquiry:
         self._warn(f"{mask.mean():.2%} of it {_TOO_SHARP}")
         return torch.from_numpy(mask[None]).to(self._picture.device)
 
-    def mixes_light(self, blur: Blur, noise: Noise) -> bool:
-        """Only a compressed photo is sure to be gamma-encoded, and only shake is wide enough for that to show."""
-        observation = self._observation
-        suspect = self._deblurs_a_photo and observation.compression_noise and observation.units.is_identity
-        if not (suspect and blur.error and spectrum_side(self._picture)):
+    def mixes_light(self, blur: Blur) -> bool:
+        """It is only asked of a kernel that is an estimate. Under an exact one, a wrong answer would cost too much."""
+        suspect = self._deblurs_a_photo and blur.error and self._observation.units.is_identity
+        if not (suspect and spectrum_side(self._picture) and self._reading):
             return False
-        found = mixes_light(observation.measured, self._marks, blur.kernel, noise)
+        found = mixes_light(self._picture, self._marks, blur.kernel, self._reading.grey_level(len(self._picture)))
         self.remarks += [_LIGHT] * found
         return found
 

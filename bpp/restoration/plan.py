@@ -61,7 +61,7 @@ class Degradation:
     """`noise` is on their working scale, and `noise_level` on the picture's own."""
     nonnegative: bool = False
     stars: Stars | None = field(default=None, repr=False, compare=False)
-    mixes_light: bool = False
+    linear_light: bool = False
     """Whether the blur came before the camera's gamma."""
 
     @property
@@ -77,7 +77,7 @@ class Degradation:
                 seen = in_strips(lambda out, known: ~out if known is None else known & ~out, unexplained, seen)
         operator = Operator(self.blur.kernel, observation.measured.shape, self.scale, self.circular, seen)
         # The specks ring along a shake's trail, and hardly at all under a compact blur.
-        speckled = self.clipped and observation.compression_noise and self.blur.error
+        speckled = self.clipped and observation.compression_noise and self.blur.is_found_shake
         measured = with_whole_highlights(observation.measured) if speckled else observation.measured
         if isinstance(self.noise, Poisson):
             measured = in_strips(partial(Tensor.clamp, min=self.noise.lowest), measured)
@@ -86,7 +86,7 @@ class Degradation:
         if self.nonnegative and not self.units.stabilised:
             floor = measured.new_full((), self.units.of(self.darkest)).expand(len(measured), *operator.canvas)
         problem = Problem(operator, measured, self.noise, self.clipped, observation.limits, floor)
-        return with_values_mixed(problem) if self.mixes_light else problem
+        return with_values_mixed(problem) if self.linear_light else problem
 
 
 @dataclass(frozen=True)
@@ -183,6 +183,7 @@ class Plan:
             "mask": mask if mask is None or isinstance(mask, str) else "array",
             "noise_level": degradation.noise_level,
             "clipped": degradation.clipped,
+            "linear_light": degradation.linear_light,
             "estimated": degradation.estimated,
             "remarks": degradation.remarks,
             "warnings": degradation.warnings,

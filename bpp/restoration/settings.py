@@ -43,6 +43,7 @@ class Settings(Constants):
     read_noise: float | None = None
     nonnegative: bool | None = None
     clipped: bool | None = None
+    linear_light: bool | None = None
     axes: str | None = None
     crop: str | tuple[int, int, int, int] | None = None
     simulate: bool = False
@@ -97,6 +98,10 @@ class Settings(Constants):
             self.method not in BASELINES or not (photons or self.nonnegative),
             f"method {self.method} knows neither photon noise nor nonnegative; leave the method out",
         )
+        require(
+            not self.linear_light or (self.task == "deblur" and not (photons or self.simulate)),
+            "linear_light is for deblurring a camera's photo, so not for another task, photon noise or simulate",
+        )
         require(self.mask is None or self.task == "inpaint", "a mask is only used by task inpaint")
         require(self.kernel is None or self.task != "denoise", "task denoise takes no kernel; use task deblur")
         require(not self.estimates_blur or self.task == "deblur", f"kernel {self.kernel} is only for task deblur")
@@ -124,7 +129,8 @@ class Settings(Constants):
     @property
     def may_count_photons(self) -> bool:
         """Whether the picture decides between photon noise and Gaussian noise."""
-        return self.screens and not isinstance(self.noise_level, float) and self.method not in BASELINES
+        decided = isinstance(self.noise_level, float) or self.linear_light
+        return self.screens and not decided and self.method not in BASELINES
 
     @cached_property
     def channel_settings(self) -> tuple["Settings", ...]:

@@ -37,10 +37,12 @@ class Shared(NamedTuple):
     units: Units
     blur: Blur | None
     noise_level: float | None
+    linear_light: bool | None
 
     def within(self, settings: Settings) -> Settings:
         estimates_level = not (settings.simulate or isinstance(settings.noise_level, float) or self.units.counts)
         settings = replace(settings, noise_level=self.noise_level) if estimates_level else settings
+        settings = replace(settings, linear_light=self.linear_light) if settings.linear_light is None else settings
         return replace(settings, kernel=self.blur) if settings.estimates_blur else settings
 
 
@@ -111,7 +113,8 @@ class Stack(Observer):
         degradation = run.plan.degradation
         self.blur = degradation.blur
         self.first_kernel = self.first_kernel if self.finished else self.blur.kernel
-        self.shared = self.shared or Shared(degradation.units, degradation.blur, degradation.noise_level)
+        estimates = degradation.units, degradation.blur, degradation.noise_level, degradation.linear_light
+        self.shared = self.shared or Shared(*estimates)
 
     def on_run_withdrawn(self, run: Run) -> None:
         self.shared = None

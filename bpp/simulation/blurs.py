@@ -25,7 +25,7 @@ def draw_blur(kind: str, random: Generator, longest: float = 40.0) -> Kernel:
     elif kind == "defocus":
         kernel = kernels.disk(log_uniform(1.8, 7, random))
     elif kind == "smear":
-        kernel = kernels.motion(log_uniform(5, 0.7 * longest, random), random.uniform(0, 180))
+        kernel = kernels.motion(log_uniform(5, longest, random), random.uniform(0, 180))
     else:
         kernel = shake(log_uniform(6, longest, random), random, lingering=max(0.0, random.uniform(-0.4, 1.2)))
     kernel = np.pad(kernel, len(kernel) // 2)  # with its centre of mass in the middle, it moves nothing on average

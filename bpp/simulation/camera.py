@@ -142,15 +142,16 @@ def _processed(values: Planes, random: Generator) -> Planes:
     noise = _sensor_noise(values, random)
     luminance = noise.mean(0, keepdims=True)
     colour = smoothed(noise - luminance, log_uniform(0.6, 5, random))
-    coarse = smoothed(luminance, random.uniform(0.6, 2))
-    fine = luminance - coarse
+    smooth, coarse = smoothed(luminance, random.uniform(0.6, 2)), smoothed(luminance, random.uniform(2.5, 6))
+    fine = luminance - smooth
     if random.random() < 0.5:  # only the strongest specks pass for detail
         fine = np.sign(fine) * (np.abs(fine) - random.uniform(0, 1.5) * fine.std()).clip(0)
-    kept = np.float32(log_uniform(0.08, 1, random))
-    if random.random() < 0.5:  # edges are smoothed less
+    # The finer a scale is, the less of it is kept.
+    reduced = coarse + log_uniform(0.3, 1, random) * (smooth - coarse + log_uniform(0.1, 1, random) * fine)
+    if random.random() < 0.7:  # edges are smoothed less
         steepness = np.hypot(*np.gradient(smoothed(values.mean(0), 1.0)))
-        kept = kept + (1 - kept) * (steepness / log_uniform(0.01, 0.08, random)).clip(0, 1)
-    luminance = coarse + kept * fine
+        reduced += (smooth + fine - reduced) * (steepness / log_uniform(0.01, 0.1, random)).clip(0, 1)
+    luminance = reduced
     if random.random() < 0.5:
         luminance += random.uniform(0, 2) * (luminance - smoothed(luminance, random.uniform(0.7, 1.6)))
     colour *= log_uniform(0.2, 1.5, random) * luminance.std() / (colour.std() + 1e-12)
@@ -164,10 +165,8 @@ def _sensor_noise(values: Planes, random: Generator) -> Planes:
     noise = _demosaiced(random.standard_normal((own_side, own_side), np.float32), random)
     if own_side != side:
         noise = np.stack([np.asarray(Image.fromarray(plane).resize((side, side))) for plane in noise])
-    gains = np.array([random.uniform(1.3, 2.5), 1, random.uniform(1.3, 2.5)], np.float32)[
-        :, None, None
-    ]  # the white balance
-    noise *= np.sqrt(to_light(values) * gains + log_uniform(0.001, 0.2, random) * gains**2)
+    balance = np.array([random.uniform(1.3, 2.5), 1, random.uniform(1.3, 2.5)], np.float32).reshape(3, 1, 1)
+    noise *= np.sqrt(to_light(values) * balance + log_uniform(0.001, 0.2, random) * balance**2)
     noise += random.uniform(0, 1) * (noise - noise.mean(0))  # the colour matrix, which saturates
     if random.random() < 0.3:  # the corners are brightened to undo the lens's shading
         noise *= np.exp(0.15 * smooth_field(side, 1, random))

@@ -8,10 +8,20 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from bpp.simulation.drawings import DRAWINGS
-from bpp.simulation.draws import Planes, pick, smooth_field, smoothed
+from bpp.simulation.draws import Planes, log_uniform, pick, smooth_field, smoothed
 
-SHARES = {"photo": 0.6, "subject": 0.08, "text": 0.09, "line art": 0.05, "pattern": 0.07, "fur": 0.08, "spots": 0.03}
-"""How often each kind of scene comes. A `subject` is sharp, and stands on a soft ground."""
+SHARES = {
+    "photo": 0.53,
+    "subject": 0.07,
+    "object": 0.06,
+    "gravel": 0.03,
+    "text": 0.09,
+    "line art": 0.05,
+    "pattern": 0.07,
+    "fur": 0.07,
+    "spots": 0.03,
+}
+"""How often each kind of scene comes. `Scenes` puts `subject`, `object` and `gravel` together from the others."""
 
 _DRAWN_SIDE = 320
 _KEPT_DRAWINGS = 200
@@ -28,8 +38,8 @@ class Scenes:
     def draw(self, side: int, random: Generator, kind: str | None = None) -> Planes:
         """A 3×side×side scene of one of the kinds in `SHARES`, or of any."""
         kind = kind or pick(SHARES, random)
-        if kind == "subject":
-            return self._subject(side, random)
+        if composed := {"subject": self._subject, "object": self._object, "gravel": self._gravel}.get(kind):
+            return composed(side, random)
         source = self._photo(side, random) if kind == "photo" else self._drawing(kind, random)
         scene = _crop(source, side, random).transpose(2, 0, 1).astype(np.float32, order="C") / 255
         if random.random() < 0.2:
@@ -56,11 +66,40 @@ class Scenes:
         return self._drawings[kind, number]
 
     def _subject(self, side: int, random: Generator) -> Planes:
+        """It is sharp, and stands on a soft ground."""
         subject = self.draw(side, random, pick({"photo": 0.8, "fur": 0.1, "text": 0.1}, random))
         ground = smoothed(self.draw(side, random, "photo"), random.uniform(1.2, 4))
-        field = smooth_field(side, 2, random)
-        inside = field > np.quantile(field[::4, ::4], random.uniform(0.4, 0.95))
-        return ground + smoothed(inside.astype(np.float32), random.uniform(0.5, 2)) * (subject - ground)
+        return ground + smoothed(_region(side, 0.05, 0.6, random), random.uniform(0.5, 2)) * (subject - ground)
+
+    def _object(self, side: int, random: Generator) -> Planes:
+        """One or a few things before a plain wall or a sky, so that few edges tell of the blur."""
+        tint = random.uniform(0.1, 0.9) + random.normal(0, 0.05, (3, 1, 1)).astype(np.float32)
+        scene = tint + log_uniform(0.005, 0.08, random) * smooth_field(side, 2, random)
+        for _ in range(random.integers(1, 4)):
+            angle, centre = random.uniform(0, np.pi), random.uniform(0.25, 0.75, (2, 1, 1))
+            down, right = np.indices((side, side)) / side - centre
+            along, across = down * np.cos(angle) + right * np.sin(angle), down * np.sin(angle) - right * np.cos(angle)
+            radii = log_uniform(0.08, 0.35, random) * np.array([1, random.uniform(0.4, 1)])
+            # The norm makes it a lozenge, an ellipse or a rectangle.
+            distance = np.linalg.norm([along / radii[0], across / radii[1]], random.choice([1, 2, 2, np.inf]), axis=0)
+            thing = self.draw(side, random, pick({"photo": 0.6, "text": 0.2, "line art": 0.2}, random))
+            thing += random.uniform(0, 1) * (random.uniform(0, 1) - thing)  # some are nearly of one colour
+            scene += smoothed((distance < 1).astype(np.float32), 0.6) * (thing - scene)
+        return scene.clip(0, 1)
+
+    def _gravel(self, side: int, random: Generator) -> Planes:
+        """Sand, asphalt or stone. It is as random as noise, and only the rest of the scene shows that it is none."""
+        speckles = random.standard_normal((4, side, side), np.float32)
+        speckles = smoothed(speckles[:3] + log_uniform(0.1, 10, random) * speckles[3], random.uniform(0, 1.2))
+        ground = self.draw(side, random, pick({"photo": 0.5, "object": 0.5}, random))
+        strength = log_uniform(0.01, 0.12, random) / speckles.std()
+        return (ground + strength * _region(side, 0.3, 0.85, random) * speckles).clip(0, 1)
+
+
+def _region(side: int, least: float, most: float, random: Generator) -> Planes:
+    """1 in a few rounded patches, which cover a share of the square from `least` to `most`, and 0 elsewhere."""
+    field = smooth_field(side, 2, random)
+    return (field < np.quantile(field[::4, ::4], random.uniform(least, most))).astype(np.float32)
 
 
 def _crop(image: NDArray[np.uint8], side: int, random: Generator) -> NDArray[np.uint8]:

@@ -21,7 +21,7 @@ def estimate_noise(picture, model, seen=None):
 
 
 def proposed(picture):
-    return Spectrum(Crop.of(picture.mean(0).float().numpy()), 0.01 / 3**0.5).gaussians([1])
+    return Spectrum(Crop.of(picture.mean(0).float().numpy()), 0.01 / 3**0.5).gaussians(1)
 
 
 def blurred(spec, noise):

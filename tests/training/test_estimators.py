@@ -1,6 +1,7 @@
 """Training the noise network and the judge, and their weight files."""
 
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from bpp import InputError
 from bpp.cli.train import main
+from bpp.estimates.crop import Crop
 from bpp.estimates.judge_network import JudgeNetwork
 from bpp.estimates.noise_network import NoiseNetwork
+from bpp.estimates.preview import Preview
 from bpp.problem.kernels import named_kernel
 from bpp.simulation.camera import Shot
 from bpp.training.estimators import trials
@@ -58,8 +61,9 @@ def test_a_kernels_label_ignores_its_position_and_ranks_the_truth_first():
         camera(photo(240, 240, "camera", 60, 150), true, 0),
     )
     blurred, sharp, noiseless = (np.float32(image[None] / 255) for image in (*planes[0], planes[1][0]))
-    score = trials.Scorer(Shot(blurred, noiseless, sharp, true, None), 1.0).score
-    (_, gain, error), (_, moved, _) = score(true), score(np.roll(np.pad(true, 4), (3, -2), (0, 1)))
+    scorer = trials.Scorer(Shot(blurred, noiseless, sharp, true, None), Preview(Crop.of(blurred[0]), 0.004))
+    score = partial(scorer.score, misreading=1.0)
+    (gain, error), (moved, _) = score(true), score(np.roll(np.pad(true, 4), (3, -2), (0, 1)))
     assert gain > 4 and error < 0.003 and moved == pytest.approx(gain, abs=0.1)
     for wrong in (true[::-1], named_kernel("gaussian:3")):
-        assert score(wrong)[1] < 1.5 and score(wrong)[2] > 5 * error
+        assert score(wrong)[0] < 1.5 and score(wrong)[1] > 5 * error

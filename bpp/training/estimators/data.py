@@ -84,4 +84,4 @@ class Cases(IterableDataset[Batch]):
 
     def batch(self, number: int) -> Batch:
         random = np.random.default_rng([*self._stream, number])
-        return default_collate([self._draw(self._scenes, random, (number, index)) for index in range(self._count)])
+        return default_collate([self._draw(self._scenes, random, number) for _ in range(self._count)])

@@ -4,6 +4,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import torch
 import torch.nn.functional as F
 from numpy.random import Generator
 from torch import Tensor
@@ -16,7 +17,7 @@ from bpp.training.estimators.trials import Trial, draw_trial
 
 _KERNELS = 4
 """In a case. They are seen in the same patches, so their differences are learned more finely than their gains."""
-_SEARCHED_SHARE, _STEPS_FOR_A_SEARCH = 0.35, 9
+_SEARCHED_SHARE, _STEPS_FOR_A_SEARCH = 0.35, 6
 _FIRST_TRIALS, _KEPT_TRIALS = 100, 2000
 """A trial takes far longer to make than to learn from. So one is added at each step, and the latest are used again."""
 
@@ -25,9 +26,9 @@ class JudgeModule(EstimatorModule):
     __doc__ = EstimatorModule.__doc__
     NETWORK = JudgeNetwork
 
-    def draw_case(self, scenes: Scenes, random: Generator, place: tuple[int, int]) -> dict[str, Any]:
+    def draw_case(self, scenes: Scenes, random: Generator, step: int) -> dict[str, Any]:
         searched = random.random() < _SEARCHED_SHARE
-        made = _FIRST_TRIALS + place[0] // (_STEPS_FOR_A_SEARCH if searched else 1)
+        made = _FIRST_TRIALS + step // (_STEPS_FOR_A_SEARCH if searched else 1)
         trial = _trial(scenes, searched, int(random.integers(max(0, made - _KEPT_TRIALS), made)))
         chosen = [0, *np.resize(1 + random.permutation(len(trial.gains) - 1), _KERNELS - 1)]
         planes = [(trial.photo, trial.restored[index]) for index in chosen]
@@ -37,7 +38,7 @@ class JudgeModule(EstimatorModule):
         return {
             "pairs": turned(pairs, int(random.integers(8))).copy(),
             **{name: getattr(trial, name)[chosen] for name in ("traits", "gains", "errors")},
-            **{name: np.float32(getattr(trial, name)) for name in ("potential", "spread")},
+            "spread": np.float32(trial.spread),
             "kind": trial.kind,
         }
 
@@ -47,15 +48,14 @@ class JudgeModule(EstimatorModule):
         # Choosing among the good kernels is what counts, so those set the mean that the others are measured from.
         weights = (gains / 2).softmax(dim=1)
         relative = misses - (weights * misses).sum(dim=1, keepdim=True)
+        ranking = F.smooth_l1_loss(relative, torch.zeros_like(relative), reduction="none", beta=0.3)
         probed = verdict.kinds.new_tensor([1.0] + [0.25] * (_KERNELS - 1))
         kinds = batch["kind"][:, None].expand_as(gains)
         return {
             "gain": 0.3 * F.smooth_l1_loss(verdict.gain, gains),
-            "ranking": 0.8
-            * (weights * F.smooth_l1_loss(relative, 0 * relative, reduction="none", beta=0.3)).sum(1).mean(),
+            "ranking": 0.8 * (weights * ranking).sum(dim=1).mean(),
             "helps": F.binary_cross_entropy_with_logits(verdict.helps, (gains > 0).float()),
             "error": 0.4 * (verdict.error - batch["errors"]).abs().mean(),
-            "potential": 0.2 * (probed * (verdict.potential - batch["potential"][:, None]).abs()).mean(),
             "spread": (probed * (verdict.spread - batch["spread"][:, None]).abs()).mean(),
             "kind": (probed * F.cross_entropy(verdict.kinds.transpose(1, 2), kinds, reduction="none")).mean(),
         }

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections import defaultdict
+from pathlib import Path
 from statistics import fmean
 from typing import Any, ClassVar
 
@@ -23,9 +24,10 @@ _FREE_RATE = 0.04
 
 
 class EstimatorModule(LightningModule, ABC):
-    """Trains one of the learned estimates from scratch.
+    """Trains one of the learned estimates.
 
     Args:
+        weights: Start from `bundled`, or from a file that an earlier run exported. By default it starts from scratch.
         lr: Peak learning rate.
         weight_decay: Decay of the inner weights, per unit of learning rate.
         warmup_steps: The rate rises linearly over these steps.
@@ -36,7 +38,12 @@ class EstimatorModule(LightningModule, ABC):
     score_name = "gain"
 
     def __init__(
-        self, lr: float = 0.02, weight_decay: float = 0.03, warmup_steps: int = 50, decay_steps: int | None = None
+        self,
+        weights: str | None = None,
+        lr: float = 0.02,
+        weight_decay: float = 0.03,
+        warmup_steps: int = 50,
+        decay_steps: int | None = None,
     ) -> None:
         super().__init__()
         require(0 < lr < math.inf, f"lr must be positive, not {lr}")
@@ -46,13 +53,16 @@ class EstimatorModule(LightningModule, ABC):
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(0)
             self.network = self.NETWORK().to(memory_format=torch.channels_last)  # type: ignore[call-arg]
+        if weights:
+            start = self.NETWORK.bundled() if weights == "bundled" else self.NETWORK.load(Path(weights))
+            self.network.load_state_dict(start.state_dict())
         self.score = -math.inf
         """The mean gain in dB at the last validation."""
         self._scores: dict[str, list[float]] = defaultdict(list)
 
     @abstractmethod
-    def draw_case(self, scenes: Scenes, random: Generator, place: tuple[int, int]) -> dict[str, Any]:
-        """One simulated case, as arrays and numbers. `place` is its batch's number, and its own within the batch."""
+    def draw_case(self, scenes: Scenes, random: Generator, step: int) -> dict[str, Any]:
+        """One simulated case, as arrays and numbers. `step` is the number of its batch."""
 
     @abstractmethod
     def losses(self, batch: Batch) -> dict[str, Tensor]:
@@ -68,8 +78,9 @@ class EstimatorModule(LightningModule, ABC):
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         # A small batch's statistics depend on how noisy its few cases happen to be, which blurs every reading.
-        # So the second half of the training keeps the normalisation fixed.
-        self.network.body.train(2 * self.global_step < (self.hparams["decay_steps"] or math.inf))
+        # So the normalisation is only fitted in the first half of a training from scratch.
+        is_early = 2 * self.global_step < (self.hparams["decay_steps"] or math.inf)
+        self.network.body.train(is_early and not self.hparams["weights"])
         losses = self.losses(batch)
         self.log_dict({f"train/{name}": value for name, value in losses.items()})
         return torch.stack(list(losses.values())).sum()

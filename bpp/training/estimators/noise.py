@@ -40,7 +40,7 @@ class NoiseModule(EstimatorModule):
     __doc__ = EstimatorModule.__doc__
     NETWORK = NoiseNetwork
 
-    def draw_case(self, scenes: Scenes, random: Generator, place: tuple[int, int]) -> dict[str, Any]:
+    def draw_case(self, scenes: Scenes, random: Generator, step: int) -> dict[str, Any]:
         noise = pick(_NOISES, random)
         kernel = blurs.draw_blur(pick(blurs.SHARES, random) if random.random() < 0.3 else "none", random, longest=24)
         scene = _scene(scenes, _SIDE + _JPEG_BLOCK + len(kernel) - 1, random)

@@ -8,12 +8,13 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy import fft
 
-from bpp.estimates.crop import Crop, periodic, roughness
-from bpp.estimates.judge_network import FLOOR, KINDS, PROBE, SIDE, Places
+from bpp.estimates.blur import Spectrum
+from bpp.estimates.crop import Crop, periodic, roughness, slopes
+from bpp.estimates.judge_network import ERROR_SHARE, FLOOR, KINDS, PROBE, SIDE, Places
+from bpp.estimates.preview import SIGNS_OF_LIGHT, Preview
 from bpp.estimates.sampling import Plane, transfer
 from bpp.estimates.shake import SEARCHES, find_shake
 from bpp.estimates.traits import Traits
-from bpp.estimates.wiener import Wiener, wiener_filter
 from bpp.problem import kernels
 from bpp.problem.kernels import Kernel
 from bpp.simulation import blurs
@@ -23,8 +24,8 @@ from bpp.simulation.scenes import Scenes
 
 _MARGIN = 24
 _INNER = np.s_[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN]
-_BLURS = {"none": 0.33, "softness": 0.2, "defocus": 0.14, "shake": 0.28, "smear": 0.05}
-_SEARCHED_BLURS = {"none": 0.16, "softness": 0.08, "defocus": 0.08, "shake": 0.63, "smear": 0.05}
+_BLURS = {"none": 0.3, "softness": 0.22, "defocus": 0.14, "shake": 0.27, "smear": 0.07}
+_SEARCHED_BLURS = {"none": 0.18, "softness": 0.06, "defocus": 0.06, "shake": 0.58, "smear": 0.12}
 _NOISES = {"none": 0.2, "white": 0.3, "photons": 0.05, "grain": 0.05, "raw": 0.15, "processed": 0.25}
 _GAINS = (-6.0, 14.0)
 """Gains are cut off here. Beyond, it no longer matters how bad or how good a kernel is."""
@@ -40,7 +41,6 @@ class Trial:
     traits: NDArray[np.float32]
     gains: NDArray[np.float32]
     errors: NDArray[np.float32]
-    potential: float
     spread: float
     kind: int
 
@@ -48,69 +48,88 @@ class Trial:
 def draw_trial(scenes: Scenes, random: Generator, searched: bool) -> Trial:
     """If it is `searched`, two of the kernels come from the real search, whose mistakes look right. That is slow."""
     kind = pick(_SEARCHED_BLURS if searched else _BLURS, random)
-    true = blurs.draw_blur(kind, random, longest=36 if searched else 48)
+    true = blurs.draw_blur(kind, random, longest=42 if searched else 48)
     scene = max((scenes.draw(SIDE + len(true) - 1, random) for _ in range(random.integers(1, 3))), key=np.std)
     scene = scene.mean(axis=0, keepdims=True) if random.random() < 0.7 else scene
     quality = round(99 - 45 * random.random() ** 2) if random.random() < 0.35 else None
     shot = photograph(scene, true, pick(_NOISES, random), random, quality, strength=log_uniform(0.08, 1, random))
-    scorer = Scorer(shot, math.exp(random.normal(0, 0.25)))
+    crop = Crop.of(shot.photo.mean(axis=0))
+    noise = (shot.photo - shot.noiseless).mean(axis=0)
+    traits = Traits(crop, _level(noise) * math.exp(random.normal(0, 0.25)))  # the noise network is that far off
 
-    proposed = _near(true, random)[: 2 if searched else None]
+    proposed = [PROBE, *_proposals(traits.spectrum, true, random, count=2 if searched else 4)]
+    found = []
     if searched:
         window = 47 if len(true) > 31 or random.random() < 0.2 else 31
-        proposed += [find_shake(scorer.crop, window, SEARCHES[n]) for n in random.permutation(len(SEARCHES))[:2]]
-    proposed = [PROBE, *(kernel for kernel in proposed if kernel.size > 1)]
-    restored, gains, errors = zip(*map(scorer.score, proposed), strict=True)
-    photo = scorer.crop.grey[_INNER]
+        found = [find_shake(crop, window, SEARCHES[n]) for n in random.permutation(len(SEARCHES))[:2]]
+    tried = [(kernel, False) for kernel in proposed] + [(kernel, True) for kernel in found if kernel.size > 1]
+    scorer = Scorer(shot, traits.preview)
+    gains, errors = zip(*(scorer.score(kernel, math.exp(random.normal(0, 0.4))) for kernel, _ in tried), strict=True)
     return Trial(
-        photo=photo.astype(np.float16),
-        places=Places(photo),
-        restored=np.array(restored, np.float16),
-        traits=np.array(list(map(Traits(scorer.crop, scorer.wiener.level * scorer.crop.contrast).of, proposed))),
+        photo=crop.grey[_INNER].astype(np.float16),
+        places=Places(crop.grey[_INNER]),
+        restored=np.array([traits.preview.wiener(kernel)[_INNER] for kernel, _ in tried], np.float16),
+        traits=np.array([traits.of(*one) for one in tried]),
         gains=np.minimum(gains, -1 if kind == "none" else math.inf).astype(np.float32),  # there is nothing to gain
         errors=np.log(np.add(errors, FLOOR), dtype=np.float32),
-        potential=0.0 if kind == "none" else max(0.0, scorer.score(true)[1]),
         spread=math.log1p(kernels.spreads(true)[1]),
         kind=KINDS.index("shake" if kind == "smear" else kind),
     )
 
 
-def _near(true: Kernel, random: Generator) -> list[Kernel]:
-    """Good and bad kernels, such as the searches propose, in a random order."""
+def _proposals(spectrum: Spectrum, true: Kernel, random: Generator, count: int) -> list[Kernel]:
+    """Good and bad kernels: those that the fits to the spectrum really propose, and others near the true one."""
     size = math.hypot(*kernels.spreads(true)) / math.sqrt(2) or log_uniform(0.7, 2.5, random)
-    found = [kernels.gaussian(min(6, size * math.exp(random.normal(-0.1, 0.25)))) for _ in range(2)]
-    found.append(kernels.disk(min(12, max(1.2, 2 * size * math.exp(random.normal(0, 0.12))))))
-    found.append(blurs.draw_blur(pick(blurs.SHARES, random), random))
+
+    def fitted_gaussian(index: int) -> Kernel:
+        return kernels.named_kernel(spectrum.gaussians(math.exp(random.normal(-0.05, 0.2)))[index])
+
+    makers = [
+        lambda: fitted_gaussian(0),
+        lambda: fitted_gaussian(-1),  # the slanted one, if there is one
+        lambda: kernels.gaussian(min(6, size * math.exp(random.normal(-0.05, 0.2)))),
+        lambda: kernels.named_kernel(spectrum.disk()),
+        lambda: kernels.named_kernel(spectrum.motion()),
+    ]
     if true.size > 1:
-        found += [true if random.random() < 0.5 else blurs.misjudged(true, random), blurs.damaged(true, random)]
-    return [kernels.normalised(found[index].clip(0)) for index in random.permutation(len(found))]
+        makers += [lambda: true, lambda: (blurs.damaged if random.random() < 0.7 else blurs.misjudged)(true, random)]
+    else:
+        makers += [lambda: blurs.draw_blur(pick(blurs.SHARES, random), random)]
+    return [kernels.normalised(makers[index]().clip(0)) for index in random.permutation(len(makers))[:count]]
 
 
 class Scorer:
-    """Deconvolves a photo as the judge will see it, at its noise level times `misreading`, and compares with truth."""
+    """Says what the solver would gain with a kernel. That is too slow to run, so `Preview.sparse` stands in for it."""
 
-    def __init__(self, shot: Shot, misreading: float) -> None:
-        self.crop = crop = Crop.of(shot.photo.mean(axis=0))
-        sharp, noiseless = ((image.mean(axis=0) - crop.black) / crop.contrast for image in (shot.sharp, shot.noiseless))
-        self.wiener = wiener = Wiener(crop, misreading * crop.contrast * _level(crop.grey - noiseless))
-        self._sharp, self._noiseless = sharp, noiseless
-        self._sharp_spectrum = fft.rfft2(periodic(sharp, wiener.grid[0] - SIDE))
-        unblurred = np.ones_like(wiener.spectrum)
-        denoised = (wiener.undo(unblurred, factor * wiener.level) for factor in (1, 3, 9))
+    def __init__(self, shot: Shot, preview: Preview) -> None:
+        self._preview, crop = preview, preview.crop
+        self._sharp, self._noiseless = shot.sharp.mean(axis=0), shot.noiseless.mean(axis=0)
+        self._sharp_spectrum = fft.rfft2(periodic(self._sharp, preview.grid[0] - SIDE))
+        self._slope = float(slopes(self._sharp).mean()) / crop.contrast + FLOOR
+        unblurred = np.ones_like(preview.spectrum)
+        denoised = (preview.sparse(unblurred, factor * preview.noise_level, self._slope) for factor in (1, 2))
         self._baseline = min(map(self._squared_error, (crop.grey, *denoised)))
 
-    def score(self, kernel: Kernel) -> tuple[Plane, float, float]:
-        """The deconvolution, its gain in dB, and what the kernel leaves unexplained. Its position does not count."""
-        wiener = self.wiener
-        blur = transfer(kernel, wiener.grid)
-        blur *= self._shift(wiener.spectrum * wiener_filter(blur, wiener.level, wiener.grid))
-        gain = 10 * math.log10(self._baseline / self._squared_error(wiener.undo(blur, wiener.level)))
-        predicted = fft.irfft2(self._sharp_spectrum * blur, wiener.grid)[:SIDE, :SIDE]
-        return wiener(kernel)[_INNER], float(np.clip(gain, *_GAINS)), float((predicted - self._noiseless)[_INNER].std())
+    def score(self, kernel: Kernel, misreading: float) -> tuple[float, float]:
+        """Its gain in dB over only denoising, and what it leaves unexplained, on the crop's scale.
+
+        That is added to the noise, as in a restoration, but times `misreading`. The kernel's position does not count.
+        """
+        preview, grid = self._preview, self._preview.grid
+        blur = transfer(kernel, grid)
+        blur *= self._shift(fft.rfft2(periodic(preview.wiener(kernel), grid[0] - SIDE)))
+        blurred = self._noiseless
+        if preview.signs_of_light(kernel) > SIGNS_OF_LIGHT:
+            preview = preview.with_values_mixed(kernel)
+            blurred = blurred + preview.crop.contrast * (preview.crop.grey - self._preview.crop.grey)
+        error = float((fft.irfft2(self._sharp_spectrum * blur, grid)[:SIDE, :SIDE] - blurred)[_INNER].std())
+        restored = preview.sparse(blur, math.hypot(preview.noise_level, misreading * ERROR_SHARE * error), self._slope)
+        gain = 10 * math.log10(self._baseline / self._squared_error(restored))
+        return float(np.clip(gain, *_GAINS)), error / preview.crop.contrast
 
     def _shift(self, restored: np.ndarray) -> np.ndarray:
         """The transfer function of the shift that takes the sharp image to the one with this spectrum."""
-        grid = self.wiener.grid
+        grid = self._preview.grid
         likeness = fft.fftshift(fft.irfft2(restored * self._sharp_spectrum.conj() * roughness(grid), grid))
         near = likeness[tuple(slice(side // 2 - _MARGIN, side // 2 + _MARGIN + 1) for side in grid)]
         row, column = np.add(np.unravel_index(near[1:-1, 1:-1].argmax(), np.subtract(near.shape, 2)), 1)
@@ -121,9 +140,11 @@ class Scorer:
         )
         return np.outer(*phases)
 
-    def _squared_error(self, image: Plane) -> float:
-        black, contrast = self.crop.black, self.crop.contrast
-        return float(((image.clip(-black / contrast, (1 - black) / contrast) - self._sharp)[_INNER] ** 2).mean()) + 1e-6
+    def _squared_error(self, grey: Plane) -> float:
+        """Of an image on the crop's scale."""
+        crop = self._preview.crop
+        errors = ((grey * crop.contrast + crop.black).clip(0, 1) - self._sharp) / crop.contrast
+        return float((errors[_INNER] ** 2).mean()) + 1e-6
 
 
 def _vertex(before: float, at: float, after: float) -> float:
