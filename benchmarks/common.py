@@ -1,7 +1,7 @@
 """What the benchmarks share. Degradations here use SciPy and Pillow, never the product's own operator."""
 
 import argparse
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cache
 from io import BytesIO
@@ -12,10 +12,9 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from PIL import Image
-from scipy import ndimage, signal
+from scipy import ndimage
 from torch import Tensor
 
-from bpp._allocator import keep_freed_memory
 from bpp.images.formats.pillow import compression_noise
 from bpp.images.picture import Picture
 from bpp.images.read import read_picture
@@ -25,6 +24,7 @@ from bpp.restoration.engine import Engine, Observer
 from bpp.restoration.observation import Request
 from bpp.restoration.result import Result
 from bpp.restoration.settings import Settings
+from bpp.runtime.allocator import keep_freed_memory
 
 Array = NDArray[Any]
 
@@ -77,25 +77,6 @@ def resized(picture: Picture, factor: float, method: Image.Resampling) -> Pictur
     height, width = picture.pixels.shape[:2]
     image = Image.fromarray(picture.pixels.squeeze()).resize((round(width * factor), round(height * factor)), method)
     return Picture(np.atleast_3d(np.array(image)))
-
-
-def psnr(picture: Array, clean: Array) -> float:
-    return float(-10 * np.log10(max(1e-20, np.mean((picture.clip(0, 1) - clean) ** 2, dtype=np.float64))))
-
-
-def aligned_psnr(picture: Array, sharp: Array, border: int) -> float:
-    """Without a border, at the best shift in quarter pixels, since a blind kernel's position is arbitrary."""
-    picture, inner = picture.clip(0, 1), sharp[:, border:-border, border:-border]
-    errors = signal.correlate(picture**2, np.ones_like(inner), "valid", "fft")
-    errors -= 2 * signal.correlate(picture, inner, "valid", "fft")
-    top, left = np.unravel_index(errors.argmin(), errors.shape)[1:]
-    around = np.pad(picture, ((0, 0), (1, 1), (1, 1)), "edge")[:, top:, left:]
-
-    def shifts(image: Array, axis: int) -> Iterator[Array]:
-        before, at, after = (image.take(np.arange(inner.shape[axis]) + step, axis) for step in range(3))
-        return (at + abs(part) * ((after if part > 0 else before) - at) for part in (np.arange(-3, 4) / 4).tolist())
-
-    return max(psnr(moved, inner) for lines in shifts(around, 1) for moved in shifts(lines, 2))
 
 
 def restore(

@@ -11,7 +11,7 @@ import sys
 import tempfile
 from collections import defaultdict
 from pathlib import Path
-from shutil import copytree
+from shutil import copy
 from typing import Any
 
 import numpy as np
@@ -102,9 +102,10 @@ def main() -> None:
         run_all(args.output, run, run, numbers, args.weights)
     if args.release:
         with tempfile.TemporaryDirectory() as tree:
-            archive = subprocess.check_output(["git", "archive", args.release, "bpp", "checkpoints"], cwd=ROOT)
+            archive = subprocess.check_output(["git", "archive", args.release], cwd=ROOT)
             subprocess.run(["tar", "-x"], input=archive, cwd=tree, check=True)
-            copytree(ROOT / "benchmarks", Path(tree, "benchmarks"))
+            for name in ("corpus_runs.py", "scores.py"):
+                copy(ROOT / "benchmarks" / name, Path(tree, "benchmarks"))
             arguments = [str(args.output.absolute()), *map(str, numbers)]
             subprocess.run([sys.executable, "-m", "benchmarks.corpus_runs", *arguments], cwd=tree, check=True)
     print(summary(args.output, args.cases))

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image
 
-from benchmarks.common import Array, aligned_psnr, psnr, restore
-from bpp._allocator import keep_freed_memory
+from benchmarks.common import Array, keep_freed_memory, restore
+from benchmarks.scores import aligned_psnr, psnr
 from bpp.images.formats.pillow import compression_noise
 from bpp.images.picture import Picture
 from bpp.restoration.engine import Observer

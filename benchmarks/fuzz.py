@@ -16,8 +16,6 @@ from typing import Any
 
 import numpy as np
 
-from bpp._errors import InputError
-from bpp._interrupt import Interrupt
 from bpp.batch.resume import Resumer
 from bpp.cli.options import parse_options
 from bpp.images.read import read_stack
@@ -26,6 +24,8 @@ from bpp.restoration.engine import Engine
 from bpp.restoration.output import Output
 from bpp.restoration.settings import Settings
 from bpp.restoration.stack import Stack
+from bpp.runtime.errors import InputError
+from bpp.runtime.interrupt import Interrupt
 
 MOST_SECONDS, MOST_BYTES = 5, 200_000_000
 

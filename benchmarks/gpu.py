@@ -56,7 +56,7 @@ def main(arguments: list[str] | None = None) -> int:
     if args.rehearse:
         environment["CUDA_VISIBLE_DEVICES"] = ""
     else:
-        from bpp._devices import why_cuda_fails  # imports torch
+        from bpp.runtime.devices import why_cuda_fails  # imports torch
 
         if reason := why_cuda_fails():
             options.error(f"there is no usable CUDA GPU ({reason}); --rehearse runs without one")

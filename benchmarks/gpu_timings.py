@@ -19,18 +19,19 @@ from scipy import ndimage
 from torch.profiler import ProfilerActivity, profile
 
 import bpp
-from benchmarks.common import as_file, centre, load, psnr, restore, table
+from benchmarks.common import as_file, centre, load, restore, table
 from benchmarks.memory import gradient_memory
 from benchmarks.scale import whole_process
+from benchmarks.scores import psnr
 from benchmarks.speed import NOISE, best_of, deepinv_gs_pnp
-from bpp._devices import wait_for
-from bpp._files import shipped
 from bpp.cli.common import quieten_libraries
 from bpp.cli.restore import main as restore_command
 from bpp.prior.architecture import Architecture
 from bpp.prior.weights import load_weights
 from bpp.restoration.arrays import choose_device
 from bpp.restoration.memory import peak_bytes
+from bpp.runtime.devices import wait_for
+from bpp.runtime.files import shipped
 from bpp.training.initial import near_identity
 
 Rows = Iterator[list[Any]]

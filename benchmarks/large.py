@@ -8,9 +8,10 @@ import numpy as np
 from PIL import Image
 from scipy import signal
 
-from benchmarks.common import Array, as_file, load, parser, psnr, resized, table
+from benchmarks.common import Array, as_file, load, parser, resized, table
 from benchmarks.scale import whole_process
-from bpp.restoration.findings import find_degradation
+from benchmarks.scores import psnr
+from bpp.restoration.diagnose import diagnose
 from bpp.restoration.observation import Request, observe
 from bpp.restoration.settings import Settings
 
@@ -36,7 +37,7 @@ def main() -> None:
     for name, scene in (("sharp", clean), ("shaken", signal.oaconvolve(clean, kernel, "valid"))):
         picture = as_file(scene, 0.01)
         request, began = Request.of(picture, None), time.perf_counter()
-        blur = find_degradation(observe(request, settings, request.picture.device), settings)[0].blur
+        blur = diagnose(observe(request, settings, request.picture.device), settings)[0].blur
         estimating = time.perf_counter() - began
         top, left = ((side - 512) // 2 for side in scene.shape[1:])
         with tempfile.TemporaryDirectory() as folder:

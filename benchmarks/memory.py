@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch.profiler import ProfilerActivity, profile
 
-from bpp._tensors import grow, partition, size
 from bpp.prior.architecture import GRID
 from bpp.prior.network import FrozenNetwork
 from bpp.prior.potential import Potential
 from bpp.prior.weights import load_weights
 from bpp.restoration.arrays import choose_device
 from bpp.restoration.memory import choose_layout
+from bpp.runtime.tensors import grow, partition, size
 
 
 def peak_tensor_bytes(work: Callable[[], Any]) -> int:

@@ -18,13 +18,14 @@ import numpy as np
 import torch
 
 from benchmarks import figures
-from benchmarks.common import Array, centre, load, parser, psnr, restore, table
+from benchmarks.common import Array, centre, load, parser, restore, table
 from benchmarks.memory import gradient_memory
-from bpp._files import shipped
+from benchmarks.scores import psnr
 from bpp.cli.options import parse_options
 from bpp.prior.weights import load_weights
 from bpp.restoration.engine import Observer
 from bpp.restoration.run import Run
+from bpp.runtime.files import shipped
 from bpp.solver.progress import Step
 from bpp.solver.settings import VARIANTS
 

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import ndimage
 from skimage.restoration import richardson_lucy
 
-from benchmarks.common import Array, load, parser, psnr, restore, table, to_grey
+from benchmarks.common import Array, load, parser, restore, table, to_grey
+from benchmarks.scores import psnr
 from bpp.images.picture import Picture
 from bpp.restoration.settings import Settings
 

@@ -10,11 +10,12 @@ from unittest.mock import patch
 import numpy as np
 from PIL import Image
 
-from benchmarks.common import Array, as_file, blurred, centre, load, parser, psnr, resized, restore, table, to_grey
-from bpp._files import shipped
+from benchmarks.common import Array, as_file, blurred, centre, load, parser, resized, restore, table, to_grey
+from benchmarks.scores import psnr
 from bpp.images.picture import Picture
 from bpp.restoration.result import Result
 from bpp.restoration.settings import Settings
+from bpp.runtime.files import shipped
 
 Row = list[Any]
 

@@ -10,7 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import Array, aligned_psnr, parser, psnr, restore, table
+from benchmarks.common import Array, parser, restore, table
+from benchmarks.scores import aligned_psnr, psnr
 from bpp.images.picture import Picture
 from bpp.images.read import read_picture
 from bpp.images.sources import files_in, locate

@@ -12,7 +12,8 @@ import numpy as np
 from PIL import Image
 from scipy import ndimage
 
-from benchmarks.common import as_file, load, parser, psnr, resized, table
+from benchmarks.common import as_file, load, parser, resized, table
+from benchmarks.scores import psnr
 
 ROOT = Path(__file__).parents[1]
 

@@ -16,10 +16,10 @@ import torch
 from torch import Tensor
 from torch.utils.flop_counter import FlopCounterMode
 
-from benchmarks.common import Array, centre, load, parser, psnr, restore, table
+from benchmarks.common import Array, centre, load, parser, restore, table
 from benchmarks.memory import peak_tensor_bytes
 from benchmarks.meter import METER, Meter, metered
-from bpp._tensors import Region, dot, whole
+from benchmarks.scores import psnr
 from bpp.prior import potential
 from bpp.prior.architecture import Architecture
 from bpp.prior.network import FrozenNetwork
@@ -29,6 +29,7 @@ from bpp.restoration import run
 from bpp.restoration.engine import Observer
 from bpp.restoration.precision import is_faster
 from bpp.restoration.settings import Settings
+from bpp.runtime.tensors import Region, dot, whole
 
 NOISE, SIGMA, RHO = 0.03, 0.054, 0.075
 

@@ -7,12 +7,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bpp._errors import InputError, RestorationWarning
     from bpp.restoration.arrays import restore
     from bpp.restoration.module import RestorationModule
     from bpp.restoration.reconstructor import BlockPHILAReconstructor
     from bpp.restoration.result import Result
     from bpp.restoration.settings import Settings
+    from bpp.runtime.errors import InputError, RestorationWarning
     from bpp.solver.phila import BlockPHILA
     from bpp.solver.progress import Step
     from bpp.solver.settings import SolverSettings
@@ -40,9 +40,9 @@ _HOMES = {
     "BlockPHILAReconstructor": "restoration.reconstructor",
     "CropDataModule": "training.data",
     "GSDenoiserModule": "training.module",
-    "InputError": "_errors",
+    "InputError": "runtime.errors",
     "RestorationModule": "restoration.module",
-    "RestorationWarning": "_errors",
+    "RestorationWarning": "runtime.errors",
     "Result": "restoration.result",
     "Settings": "restoration.settings",
     "SolverSettings": "solver.settings",

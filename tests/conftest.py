@@ -6,10 +6,10 @@ import pytest
 import torch
 from hypothesis import settings
 
-from bpp._devices import why_cuda_fails
 from bpp.cli.restore import main
 from bpp.prior.architecture import Architecture
 from bpp.prior.weights import Weights
+from bpp.runtime.devices import why_cuda_fails
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")

@@ -14,11 +14,12 @@ import torch.nn.functional as F
 from astropy.io import fits
 from scipy import ndimage
 
-from bpp import InputError, _storage
-from bpp.batch import bound
+from bpp import InputError
+from bpp.batch import memory_limit
 from bpp.images.read import read_stack
 from bpp.problem.noise import poisson
 from bpp.problem.start import fill_holes
+from bpp.runtime import storage
 from tests.helpers import camera, photo, random, save
 
 SOFT = ndimage.gaussian_filter(np.pad([[1.0]], 6), 1.5)
@@ -29,11 +30,11 @@ def spill(monkeypatch):
     """After the call, strips have 16 rows and all state goes to disk. Returns the sizes of the files made."""
 
     def start():
-        sizes, mapping, job = [], _storage._Disk.mapping, bound.HostBound.job
-        monkeypatch.setattr(_storage, "STRIP", 64)
-        monkeypatch.setattr(_storage._Disk, "mapping", lambda self, size: sizes.append(size) or mapping(self, size))
-        monkeypatch.setattr(bound.memory, "host_available", lambda: 10**9)
-        monkeypatch.setattr(bound.HostBound, "job", lambda self, state, *rest: job(self, 4 * 10**8, *rest))
+        sizes, mapping, job = [], storage._Disk.mapping, memory_limit.HostMemoryLimit.job
+        monkeypatch.setattr(storage, "STRIP", 64)
+        monkeypatch.setattr(storage._Disk, "mapping", lambda self, size: sizes.append(size) or mapping(self, size))
+        monkeypatch.setattr(memory_limit.memory, "host_available", lambda: 10**9)
+        monkeypatch.setattr(memory_limit.HostMemoryLimit, "job", lambda self, state, *rest: job(self, 4 * 10**8, *rest))
         return sizes
 
     return start
@@ -106,14 +107,14 @@ def test_holes_are_filled_in_strips_as_torch_would_fill_them_whole(monkeypatch):
         coarse = whole(F.avg_pool2d(picture * seen, 2, ceil_mode=True) / weight.clamp(min=1e-6), weight > 0)
         return picture.where(seen, F.interpolate(coarse[None], picture.shape[1:], mode="bilinear")[0])
 
-    monkeypatch.setattr(_storage, "STRIP", 64)
+    monkeypatch.setattr(storage, "STRIP", 64)
     picture, seen = random(3, 75, 41), random(1, 75, 41, seed=1) > 1.2
     torch.testing.assert_close(fill_holes(picture.where(seen, torch.nan), seen), whole(picture, seen))
 
 
 @pytest.mark.skipif(not hasattr(mmap, "MADV_DONTNEED"), reason="the system decides when pages go")
 def test_pages_that_are_given_back_keep_their_values(tmp_path):
-    disk = _storage._Disk(tmp_path)
+    disk = storage._Disk(tmp_path)
     values = np.ndarray(1 << 23, np.int32, disk.mapping(1 << 25))
     values[:] = np.arange(len(values))
     before = psutil.Process().memory_info().rss
@@ -131,8 +132,8 @@ def test_too_little_disk_is_refused_before_any_work(cli, spill, monkeypatch):
 
 
 def test_a_folder_that_takes_no_files_is_named(tmp_path):
-    with _storage.on_disk(tmp_path / "gone"), pytest.raises(InputError, match=r"cannot keep .* in .*gone"):
-        _storage.new_array((2 * _storage.STRIP,), np.uint8)
+    with storage.on_disk(tmp_path / "gone"), pytest.raises(InputError, match=r"cannot keep .* in .*gone"):
+        storage.new_array((2 * storage.STRIP,), np.uint8)
 
 
 def test_a_bound_that_the_libraries_alone_exceed_is_refused(cli):
@@ -141,6 +142,6 @@ def test_a_bound_that_the_libraries_alone_exceed_is_refused(cli):
 
 
 def test_a_format_whose_decoder_does_not_fit_is_refused_with_one_that_does(cli, monkeypatch):
-    monkeypatch.setattr(bound.memory, "host_available", lambda: 10**6)
+    monkeypatch.setattr(memory_limit.memory, "host_available", lambda: 10**6)
     run = cli("--image", save(Path("in.png"), photo(400, 300)))
     assert run.status and "convert it to TIFF" in run.err

@@ -12,7 +12,7 @@ import pytest
 import tifffile
 from astropy.io import fits
 
-from bpp import InputError, _writing
+from bpp import InputError
 from bpp.batch import report, resume
 from bpp.batch.console import Console
 from bpp.batch.page.write import Section, write_page
@@ -22,6 +22,7 @@ from bpp.images.matrices import write_matrix
 from bpp.images.picture import Picture
 from bpp.images.read import read_stack
 from bpp.images.write import write_picture
+from bpp.runtime import writing
 from tests.helpers import photo, save
 
 QUICK = ("--task", "denoise", "--max-sweeps", 0, "--log-dir", "none")
@@ -80,7 +81,7 @@ def test_a_write_that_is_cut_short_is_an_error_and_leaves_the_earlier_file(tiny,
 @contextmanager
 def cutting(monkeypatch, name, size):
     """Only the file of that name meets a full disk."""
-    real = _writing.scratch_for
+    real = writing.scratch_for
 
     @contextmanager
     def limited(path, *arguments):
@@ -88,7 +89,7 @@ def cutting(monkeypatch, name, size):
             yield scratch
 
     with monkeypatch.context() as patch:
-        patch.setattr(_writing, "scratch_for", limited)
+        patch.setattr(writing, "scratch_for", limited)
         patch.setattr(resume, "scratch_for", limited)
         yield
 
@@ -136,7 +137,7 @@ def test_a_training_runs_file_that_is_cut_short_is_an_error_and_leaves_the_earli
 def test_the_content_reaches_the_disk_before_it_takes_the_name(monkeypatch):
     flushed = []
     monkeypatch.setattr(os, "fsync", lambda file: flushed.append((os.fstat(file).st_size, Path("a").exists())))
-    with _writing.writing(Path("a")) as file:
+    with writing.writing(Path("a")) as file:
         file.write(b"12345")
     assert flushed[0] == (5, False)
 

@@ -1,1 +1,1 @@
-"""Private. Files in, files out: jobs, resuming, the report, the console and TensorBoard."""
+"""Files in, files out: jobs, resuming, the report, the console and TensorBoard."""

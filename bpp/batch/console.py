@@ -5,10 +5,10 @@ from typing import Any
 
 from lightning import Callback, Trainer
 
-from bpp._terminal import progress_bar
 from bpp.batch.report import Outcome
 from bpp.restoration.engine import Observer
 from bpp.restoration.run import Progress
+from bpp.runtime.terminal import progress_bar
 
 
 class Console(Callback, Observer):

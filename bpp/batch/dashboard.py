@@ -13,15 +13,15 @@ import torch.nn.functional as F
 from lightning import Callback, Trainer
 from torch import Tensor
 
-from bpp._files import new_folder
-from bpp._metrics import psnr, ssim
-from bpp._streams import warn
 from bpp.batch.events import EventFile
 from bpp.problem.kernels import Kernel
 from bpp.restoration.engine import Observer
 from bpp.restoration.memory import peak_bytes
 from bpp.restoration.result import Result
 from bpp.restoration.run import Run
+from bpp.runtime.files import new_folder
+from bpp.runtime.metrics import psnr, ssim
+from bpp.runtime.streams import warn
 from bpp.solver.progress import Step
 
 _PREVIEW_SIDE = 768
@@ -47,7 +47,7 @@ class Dashboard(Callback, Observer):
 
     def on_run_start(self, run: Run) -> None:
         self._writer = None
-        if run.team.leads and not self.failed and self._followed.setdefault(run.name, run.place) == run.place:
+        if run.group.leads and not self.failed and self._followed.setdefault(run.name, run.place) == run.place:
             with self._writing():
                 self._start(run)
 
@@ -71,7 +71,7 @@ class Dashboard(Callback, Observer):
 
     def _start(self, run: Run) -> None:
         self._writer = EventFile(self.folder / re.sub(r"[^\w./-]|\.(?=\.)", "_", run.name))
-        self._writer.add_image("pictures/1 before", _preview(run.problem.measured[:, *run.plan.excerpt.covered]), 0)
+        self._writer.add_image("pictures/1 before", _preview(run.problem.measured[:, *run.plan.region.covered]), 0)
         if run.problem.operator.kernel.size > 1:
             self._writer.add_image("pictures/4 kernel", _kernel_picture(run.problem.operator.kernel), 0)
         if run.method.first and not run.method.history:

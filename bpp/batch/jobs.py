@@ -9,8 +9,6 @@ from itertools import chain, count
 from pathlib import Path
 from typing import NamedTuple
 
-from bpp._errors import InputError, require
-from bpp._writing import require_writable
 from bpp.batch.origin import Origin, file_checksums
 from bpp.batch.page.write import is_page
 from bpp.batch.report import is_report
@@ -20,6 +18,8 @@ from bpp.images.matrices import EXACT_ENDINGS
 from bpp.images.picture import MAX_MEGAPIXELS
 from bpp.images.sources import SAMPLE, files_in, locate, looks_like_picture, lossless_name
 from bpp.restoration.settings import NO_MASK, Settings, parse_memory
+from bpp.runtime.errors import InputError, require
+from bpp.runtime.writing import require_writable
 from bpp.solver.settings import require_choice, require_count, require_number
 
 ACCELERATORS = ("auto", "cpu", "gpu", "cuda", "mps")

@@ -10,14 +10,9 @@ from typing import Any
 
 import torch
 
-from bpp._errors import InputError, first_line, require
-from bpp._interrupt import Interrupt
-from bpp._streams import warn
-from bpp._team import Team
-from bpp._writing import WriteError, discard_scratch, name_taken
 from bpp.batch import report
-from bpp.batch.bound import HostBound
 from bpp.batch.jobs import FileOptions, Job
+from bpp.batch.memory_limit import HostMemoryLimit
 from bpp.batch.origin import Origin, file_checksums
 from bpp.batch.page.sources import shown_of
 from bpp.batch.resume import Resumer
@@ -32,6 +27,11 @@ from bpp.restoration.module import RestorationModule
 from bpp.restoration.output import Output
 from bpp.restoration.settings import Settings
 from bpp.restoration.stack import Stack
+from bpp.runtime.errors import InputError, first_line, require
+from bpp.runtime.interrupt import Interrupt
+from bpp.runtime.processes import ProcessGroup
+from bpp.runtime.streams import warn
+from bpp.runtime.writing import WriteError, discard_scratch, name_taken
 
 
 class FileRestorationModule(RestorationModule):
@@ -46,7 +46,7 @@ class FileRestorationModule(RestorationModule):
     ) -> None:
         super().__init__(settings)
         self._page_bytes = page_bytes
-        self._shared, self._bound = shared, HostBound(options.host_limit)
+        self._shared, self._bound = shared, HostMemoryLimit(options.host_limit)
         self._options, self._interrupt, self._files = options, interrupt, file_checksums(settings)
 
     def load_networks(self, jobs: list[Job], device: torch.device) -> None:
@@ -62,11 +62,11 @@ class FileRestorationModule(RestorationModule):
     def on_predict_start(self) -> None:
         self._interrupt.followers = getattr(self.trainer.strategy.launcher, "procs", [])
         self._interrupt.follows = os.environ.get("LOCAL_RANK", "0") != "0"
-        self._team = Team.of_all() if self._shared else Team()
+        self._processes = ProcessGroup.of_all() if self._shared else ProcessGroup()
         self._interrupt.listen()  # after Lightning has set its own handler for SIGTERM
 
     def on_predict_end(self) -> None:
-        self._team.leave()
+        self._processes.leave()
 
     def predict_step(
         self, batch: list[Job | None], batch_idx: int = 0, dataloader_idx: int = 0
@@ -75,7 +75,7 @@ class FileRestorationModule(RestorationModule):
         if job is None:
             return False  # Lightning warns of None
         try:
-            with self._team.together():
+            with self._processes.together():
                 require(not self._interrupt.requested, "not started before the interruption")
                 with self._bounded(job):
                     return self._restore_file(job)
@@ -85,7 +85,7 @@ class FileRestorationModule(RestorationModule):
             if os.environ.get("BPP_DEBUG"):
                 raise
             cause = f"{type(error).__name__}: {first_line(error)} (BPP_DEBUG=1 shows where)"
-        if not self._team.leads:
+        if not self._processes.leads:
             return False
         return report.failed(job.source, cause if cause.startswith(job.source) else f"{job.source}: {cause}")
 
@@ -108,9 +108,9 @@ class FileRestorationModule(RestorationModule):
         dtype, white = depth_for(job.output, picture, stack.white)
         losses = [*picture.remarks, *require_fit(job.output, picture, dtype, scale, options.data_range)]
         require(not options.save_kernel or stack.channels == 1, "--save-kernel writes one kernel, and it has channels")
-        files, team = {"degraded": job.degraded} if settings.simulate else {}, self._team
+        files, group = {"degraded": job.degraded} if settings.simulate else {}, self._processes
         files["image"] = job.output
-        if team.leads:
+        if group.leads:
             if picture.is_counts and stack.white != 1:
                 print(f"{job.source}: white is taken to be --data-range {stack.white:.6g}")
             for line in losses:
@@ -121,8 +121,10 @@ class FileRestorationModule(RestorationModule):
         stack.outputs = {name: Output(stack.shown, dtype, white) for name in files}
         resumer.attach(stack)
         engine = self._engine if resumed.weights == settings.weights else Engine(resumed)
-        stack.restore(lambda plane, own: self._restore(engine, replace(plane, team=team), resumer, stack, settings=own))
-        if not team.leads:
+        stack.restore(
+            lambda plane, own: self._restore(engine, replace(plane, group=group), resumer, stack, settings=own)
+        )
+        if not group.leads:
             return False
 
         lines = stack.outputs["image"].warnings()

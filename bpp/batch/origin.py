@@ -10,10 +10,10 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from bpp._errors import require
-from bpp._files import find_weights
 from bpp.images.matrices import matrix_file
 from bpp.restoration.settings import Settings
+from bpp.runtime.errors import require
+from bpp.runtime.files import find_weights
 
 FORMAT_VERSION = 1
 

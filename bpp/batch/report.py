@@ -4,8 +4,8 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from bpp._writing import writing
 from bpp.batch.page.write import Shown
+from bpp.runtime.writing import writing
 
 if TYPE_CHECKING:  # this imports torch
     from bpp.restoration.result import Result

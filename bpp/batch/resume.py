@@ -15,12 +15,6 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
-from bpp._devices import is_out_of_memory
-from bpp._errors import InputError, first_line, require
-from bpp._interrupt import Interrupt
-from bpp._storage import joined, strips
-from bpp._streams import warn
-from bpp._writing import scratch_for
 from bpp.images.picture import Picture
 from bpp.problem.kernels import Blur, is_named
 from bpp.problem.noise.poisson import Counts
@@ -30,6 +24,12 @@ from bpp.restoration.result import Result
 from bpp.restoration.run import Run
 from bpp.restoration.settings import Settings
 from bpp.restoration.stack import Finished, Shared, Stack
+from bpp.runtime.devices import is_out_of_memory
+from bpp.runtime.errors import InputError, first_line, require
+from bpp.runtime.interrupt import Interrupt
+from bpp.runtime.storage import joined, strips
+from bpp.runtime.streams import warn
+from bpp.runtime.writing import scratch_for
 from bpp.solver.progress import Step
 
 FORMAT_VERSION = 5
@@ -168,13 +168,13 @@ class Resumer(Observer):
         if step is not run.method.history[-1]:  # several processes made their steps at once
             return
         began = time.monotonic()
-        said = run.team.gather((self._interrupt.requested, run.team.leads and began >= self._due))
+        said = run.group.gather((self._interrupt.requested, run.group.leads and began >= self._due))
         stopping, due = map(any, zip(*said, strict=True))
         if not (stopping or due):
             return
         tensors, stack = run.method.snapshot(), self._stack
         try:
-            if run.team.leads:
+            if run.group.leads:
                 self._save(run, tensors)
         except (OSError, SafetensorError) as error:
             reason = getattr(error, "strerror", None) or first_line(error)

@@ -1,1 +1,1 @@
-"""Private. The two command lines."""
+"""The two command lines."""

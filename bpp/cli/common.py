@@ -6,10 +6,10 @@ import sys
 import warnings
 from collections.abc import Callable
 
-from bpp._allocator import keep_freed_memory
-from bpp._errors import InputError
-from bpp._interrupt import Abort
-from bpp._streams import forgiving_streams
+from bpp.runtime.allocator import keep_freed_memory
+from bpp.runtime.errors import InputError
+from bpp.runtime.interrupt import Abort
+from bpp.runtime.streams import forgiving_streams
 
 
 def run(command: Callable[[], int]) -> int:

@@ -5,8 +5,8 @@ from typing import Any
 
 import yaml
 
-from bpp._errors import InputError, require
-from bpp._files import read_text
+from bpp.runtime.errors import InputError, require
+from bpp.runtime.files import read_text
 
 CONFIG_VERSION = 1
 MOST_BYTES, MOST_DEPTH, MOST_VALUES = 1_000_000, 20, 20_000

@@ -8,11 +8,11 @@ from lightning.pytorch.accelerators import MPSAccelerator
 from lightning.pytorch.plugins.environments import TorchElasticEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 
-from bpp._devices import why_cuda_fails
-from bpp._errors import require
-from bpp._streams import warn
-from bpp._team import PATIENCE
 from bpp.cli.launchers import ignore_idle_allocation, launched_tasks
+from bpp.runtime.devices import why_cuda_fails
+from bpp.runtime.errors import require
+from bpp.runtime.processes import PATIENCE
+from bpp.runtime.streams import warn
 
 
 class _LaunchedTask(TorchElasticEnvironment):

@@ -8,13 +8,13 @@ from typing import Any, NoReturn
 
 from jsonargparse import ArgumentParser
 
-from bpp._errors import InputError, require
-from bpp._files import find_config
 from bpp.batch.jobs import FileOptions
 from bpp.cli.config import CONFIG_VERSION, as_text, read_config, require_config_version
 from bpp.images.picture import MAX_MEGAPIXELS
 from bpp.problem.noise import MODELS
 from bpp.restoration.settings import Settings
+from bpp.runtime.errors import InputError, require
+from bpp.runtime.files import find_config
 
 _EXAMPLES = """examples:
   %(prog)s --image photo.jpg

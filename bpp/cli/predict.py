@@ -12,10 +12,6 @@ from lightning import Callback, Trainer
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.utils.data import DataLoader
 
-from bpp._devices import load_libraries
-from bpp._errors import InputError, first_line
-from bpp._interrupt import Interrupt
-from bpp._team import hang_up
 from bpp.batch.console import Console
 from bpp.batch.dashboard import Dashboard
 from bpp.batch.jobs import Batch, FileOptions, Job, listed
@@ -25,6 +21,10 @@ from bpp.batch.report import Outcome, write_report
 from bpp.cli.common import quieten_libraries
 from bpp.cli.hardware import trainer_arguments
 from bpp.restoration.settings import BASELINES, Settings
+from bpp.runtime.devices import load_libraries
+from bpp.runtime.errors import InputError, first_line
+from bpp.runtime.interrupt import Interrupt
+from bpp.runtime.processes import hang_up
 
 
 def predict(settings: Settings, options: FileOptions, batch: Batch, command: str) -> int:

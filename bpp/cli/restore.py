@@ -3,12 +3,12 @@
 import sys
 from pathlib import Path
 
-from bpp._allocator import lasting_imports
 from bpp.batch.jobs import list_jobs
 from bpp.batch.page.command import repeating_command
 from bpp.cli.common import run
 from bpp.cli.launchers import is_spare_task
 from bpp.cli.options import parse_options
+from bpp.runtime.allocator import lasting_imports
 
 
 def main(arguments: list[str] | None = None) -> int:

@@ -16,12 +16,6 @@ from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from bpp._devices import is_out_of_memory
-from bpp._errors import InputError, first_line, require
-from bpp._files import find_config, new_folder
-from bpp._interrupt import Interrupt
-from bpp._team import hang_up
-from bpp._writing import require_writable
 from bpp.batch.jobs import ACCELERATORS
 from bpp.cli.common import quieten_libraries, run
 from bpp.cli.config import CONFIG_VERSION, as_text, read_config, require_config_version
@@ -29,6 +23,12 @@ from bpp.cli.hardware import trainer_arguments
 from bpp.cli.launchers import ignore_idle_allocation, is_spare_task, launched_tasks
 from bpp.prior.weights import read_checkpoint
 from bpp.problem.kernels import is_named
+from bpp.runtime.devices import is_out_of_memory
+from bpp.runtime.errors import InputError, first_line, require
+from bpp.runtime.files import find_config, new_folder
+from bpp.runtime.interrupt import Interrupt
+from bpp.runtime.processes import hang_up
+from bpp.runtime.writing import require_writable
 from bpp.solver.settings import require_choice
 from bpp.training.callbacks import CHECKPOINT, CONFIG, WEIGHTS, CleanStop, RunFolder
 from bpp.training.display import StepBar, StepLogger

@@ -1,1 +1,1 @@
-"""Private. What a picture says of itself: its noise and its blur."""
+"""What a picture says of itself: its noise and its blur."""

@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 from scipy import fft, ndimage
 from torch import Tensor
 
-from bpp._storage import in_strips
-from bpp._tensors import Region
 from bpp.estimates.highlights import clipped
 from bpp.estimates.sampling import Mask, Plane, cell_means, fine_detail, grey_of
 from bpp.prior.tuning import LOWEST_NOISE
+from bpp.runtime.storage import in_strips
+from bpp.runtime.tensors import Region
 
 _CELL = 16
 _TAIL = 0.005

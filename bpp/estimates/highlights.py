@@ -5,9 +5,9 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from bpp._storage import in_strips
 from bpp.estimates.sampling import Array, Mask
 from bpp.problem.kernels import Kernel
+from bpp.runtime.storage import in_strips
 
 CLIPPED = 0.98
 """White, or as near it as JPEG leaves that."""

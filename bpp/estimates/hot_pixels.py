@@ -5,8 +5,8 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from bpp._storage import copied, in_strips, new_like, strips, thinned
 from bpp.estimates.sampling import Plane, mirrored
+from bpp.runtime.storage import copied, in_strips, new_like, strips, thinned
 
 _LEAST_PEAK = 0.1
 _PAIRS = np.array([(0, 1), (1, 0), (1, 1), (1, -1)])

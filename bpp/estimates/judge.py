@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from bpp._tensors import no_gradients
 from bpp.estimates.crop import Crop
 from bpp.estimates.judge_network import FLOOR, KINDS, PATCH, PROBE, JudgeNetwork, Places
 from bpp.estimates.networks import turned
@@ -15,6 +14,7 @@ from bpp.estimates.preview import Preview
 from bpp.estimates.sampling import Plane
 from bpp.estimates.traits import Traits
 from bpp.problem.kernels import Kernel
+from bpp.runtime.tensors import no_gradients
 
 _GROUPS = 8
 """Of patches, one for each way to turn and mirror them."""

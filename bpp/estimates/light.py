@@ -9,9 +9,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from bpp._storage import in_strips
 from bpp.problem.problem import Problem
 from bpp.problem.start import interpolate, total_variation_fit
+from bpp.runtime.storage import in_strips
 
 GAMMA = 2.2
 """Light is about the stored value to this power, in sRGB."""

@@ -15,10 +15,10 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor, nn
 
-from bpp._errors import InputError, first_line, require
-from bpp._files import shipped
-from bpp._tensors import no_gradients
-from bpp._writing import writing
+from bpp.runtime.errors import InputError, first_line, require
+from bpp.runtime.files import shipped
+from bpp.runtime.tensors import no_gradients
+from bpp.runtime.writing import writing
 
 FORMAT_VERSION = 1
 

@@ -12,8 +12,6 @@ import torch
 from scipy import fft
 from torch import Tensor
 
-from bpp._storage import thinned
-from bpp._tensors import no_gradients
 from bpp.estimates.networks import turned
 from bpp.estimates.noise_network import BAND_EDGES, BANDS, GROUP, PATCH, NoiseNetwork, amplitude, opponent_colours
 from bpp.estimates.preview import wiener_filter
@@ -21,6 +19,8 @@ from bpp.estimates.sampling import Array, sample_patches, transfer
 from bpp.problem.kernels import Kernel
 from bpp.problem.noise.model import Noise
 from bpp.problem.start import fill_holes
+from bpp.runtime.storage import thinned
+from bpp.runtime.tensors import no_gradients
 
 _PATCHES = 128
 """The most that are read, so that the time does not grow with the image."""

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import ndimage
 from torch import Tensor
 
-from bpp._storage import in_strips, joined, thinned
 from bpp.estimates.sampling import Mask, Plane, fine_detail
+from bpp.runtime.storage import in_strips, joined, thinned
 
 _SOFT = 0.012
 """In `fine_detail`: a hard step of 0.06, which no blur is worth leaving out."""

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import fft, ndimage
 from torch import Tensor
 
-from bpp._storage import in_strips, strips
+from bpp.runtime.storage import in_strips, strips
 
 Array = NDArray[np.float64]
 Plane = NDArray[np.float32]

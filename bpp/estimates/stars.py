@@ -10,10 +10,10 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from bpp._storage import in_strips, new_like, strips
-from bpp._tensors import grow
 from bpp.estimates.sampling import Array, Mask, Plane, mirrored
 from bpp.problem.kernels import Kernel
+from bpp.runtime.storage import in_strips, new_like, strips
+from bpp.runtime.tensors import grow
 
 RING = 3
 """The width of the ring in which the sky is measured."""

@@ -1,1 +1,1 @@
-"""Private. Picture files to arrays and back, with what must be carried over."""
+"""Picture files to arrays and back, with what must be carried over."""

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from bpp._errors import InputError, require
-from bpp._storage import strips
 from bpp.images.formats import FORMATS, WRITABLE, Carried, Format
 from bpp.images.metadata import DESCRIPTIVE_TAGS, LAYOUT_TAGS, TEXT_CHUNKS, says_srgb
 from bpp.images.picture import OVERSHOOT, Picture
+from bpp.runtime.errors import InputError, require
+from bpp.runtime.storage import strips
 
 _VALUES = (Carried.ALPHA, Carried.PLANES)
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bpp._errors import require
-from bpp._storage import in_strips, thinned
 from bpp.images.picture import Picture
+from bpp.runtime.errors import require
+from bpp.runtime.storage import in_strips, thinned
 
 _MOST_IN_BETWEEN = 0.25
 """The share of a drawn mask that is neither off nor on, as at soft edges."""

@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bpp._errors import InputError, first_line, require
-from bpp._files import read_text
-from bpp._writing import writing
 from bpp.images.foreign import foreign_format, refusal
 from bpp.images.formats import recognise
 from bpp.images.picture import Sampling
 from bpp.images.read import read_sampling, read_shape, read_stack
 from bpp.images.sources import looks_like_picture
 from bpp.images.tables import parse_table
+from bpp.runtime.errors import InputError, first_line, require
+from bpp.runtime.files import read_text
+from bpp.runtime.writing import writing
 
 EXACT_ENDINGS = (".npy", ".csv")
 

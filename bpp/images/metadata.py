@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import ExifTags, Image
 
-from bpp._storage import in_strips
 from bpp.images.picture import Picture
+from bpp.runtime.storage import in_strips
 
 ORIENTATION = ExifTags.Base.Orientation
 DESCRIPTIVE_TAGS = (270, 271, 272, 305, 306, 315, 33432)  # description, make, model, software, date, artist, copyright

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from bpp._storage import joined
+from bpp.runtime.storage import joined
 
 PATTERNS = ("RGGB", "BGGR", "GRBG", "GBRG")
 

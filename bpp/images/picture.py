@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from bpp._errors import require
-from bpp._storage import converted, in_strips, joined, new_array, strips
+from bpp.runtime.errors import require
+from bpp.runtime.storage import converted, in_strips, joined, new_array, strips
 
 MAX_MEGAPIXELS = 400.0
 """Larger pictures are refused from their header, unless the user raises the limit."""

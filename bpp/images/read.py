@@ -10,10 +10,10 @@ from typing import Any, cast
 import numpy as np
 from PIL import Image, UnidentifiedImageError
 
-from bpp._errors import InputError, first_line, missing_library, require
 from bpp.images.foreign import foreign_format, refusal
 from bpp.images.formats import OTHER, Codec, recognise
 from bpp.images.picture import MAX_MEGAPIXELS, Picture, Sampling
+from bpp.runtime.errors import InputError, first_line, missing_library, require
 
 
 def read_picture(path: Path, max_megapixels: float = MAX_MEGAPIXELS) -> Picture:

@@ -4,9 +4,9 @@ import importlib.util
 import os
 from pathlib import Path
 
-from bpp._errors import require
 from bpp.images.foreign import foreign_format
 from bpp.images.formats import FORMATS, OTHER, PACKED_ENDINGS, PNG, recognise
+from bpp.runtime.errors import require
 
 SAMPLE = "sample:"
 

@@ -6,7 +6,7 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from bpp._errors import InputError, require
+from bpp.runtime.errors import InputError, require
 
 _COMMENT = re.compile(r"(?<!#)#(?![A-ZÀ-Ü/0]+[!?]|N/[AD]|NV|##+(?:[,;\t]|$)).*")
 """A spreadsheet's #DIV/0! is no comment."""

@@ -7,13 +7,13 @@ from typing import Any, cast
 
 import numpy as np
 
-from bpp._errors import InputError, first_line, missing_library
-from bpp._writing import writing
 from bpp.images.exif import corrected_exif
 from bpp.images.formats import FITS, WRITABLE, Carried
 from bpp.images.picture import Picture
 from bpp.images.read import read_stack
 from bpp.images.xmp import corrected_xmp
+from bpp.runtime.errors import InputError, first_line, missing_library
+from bpp.runtime.writing import writing
 
 
 def depth_for(path: Path, original: Picture, data_range: float) -> tuple[np.dtype[Any], float]:

@@ -1,1 +1,1 @@
-"""Private. The gradient-step potential and its weight files."""
+"""The gradient-step potential and its weight files."""

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bpp._devices import import_deepinv
-from bpp._errors import require
+from bpp.runtime.devices import import_deepinv
+from bpp.runtime.errors import require
 
 GRID = 8
 """The network halves its input three times, so it only commutes with shifts of 8 pixels."""

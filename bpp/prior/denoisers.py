@@ -6,10 +6,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from bpp._devices import import_deepinv
-from bpp._errors import InputError, first_line
 from bpp.prior.architecture import GRID
 from bpp.prior.weights import download, read_checkpoint, require_finite
+from bpp.runtime.devices import import_deepinv
+from bpp.runtime.errors import InputError, first_line
 
 _FILES = {
     "drunet": {1: "drunet_deepinv_gray_finetune_26k.pth", 3: "drunet_deepinv_color_finetune_22k.pth"},

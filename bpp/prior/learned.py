@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 
-from bpp._errors import require
+from bpp.runtime.errors import require
 
 FACTORS = ("sigma", "rho", "steplength", "prox_start", "variation_start", "inertia")
 FEATURES = 3

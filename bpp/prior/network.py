@@ -7,9 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from bpp._tensors import no_gradients
 from bpp.prior.architecture import GRID
 from bpp.prior.weights import Weights
+from bpp.runtime.tensors import no_gradients
 
 _CACHED_VALUES = 2**19
 """So many stay in a processor's cache from one operation to the next."""

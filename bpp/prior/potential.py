@@ -8,10 +8,10 @@ import math
 import torch
 from torch import Tensor
 
-from bpp._storage import copied, new_like
-from bpp._tensors import Filling, Region, all_of, dot, grow, whole
 from bpp.prior.architecture import GRID, Architecture
 from bpp.prior.network import FrozenNetwork
+from bpp.runtime.storage import copied, new_like
+from bpp.runtime.tensors import Filling, Region, all_of, dot, grow, whole
 
 
 def halo_pixels(halo: int | str, architecture: Architecture) -> int:

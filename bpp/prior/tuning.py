@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
-from bpp._errors import require
 from bpp.prior.learned import FACTORS, LONGEST_STEP, Learned
+from bpp.runtime.errors import require
 
 LOWEST_NOISE = 0.002
 """No model of a blur is better than this, so lower noise levels are treated as this one."""

@@ -14,12 +14,12 @@ from safetensors import safe_open
 from safetensors.torch import save
 from torch import Tensor
 
-from bpp._devices import import_deepinv
-from bpp._errors import InputError, first_line, require
-from bpp._files import find_weights, shipped
-from bpp._writing import writing
 from bpp.prior.architecture import ACTIVATIONS, PREFIX, Architecture
 from bpp.prior.learned import Learned, from_json, to_json
+from bpp.runtime.devices import import_deepinv
+from bpp.runtime.errors import InputError, first_line, require
+from bpp.runtime.files import find_weights, shipped
+from bpp.runtime.writing import writing
 
 FORMAT_VERSION = 2
 CHECKPOINT_KEY = "bpp"

@@ -1,1 +1,1 @@
-"""Private. The operator, kernels, noise models, the data term and the starts."""
+"""The operator, kernels, noise models, the data term and the starts."""

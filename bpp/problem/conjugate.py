@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from bpp._tensors import dot
+from bpp.runtime.tensors import dot
 
 
 class ConjugateDirections:

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bpp._tensors import Region, dot, tiles, total
 from bpp.problem.conjugate import ConjugateDirections
 from bpp.problem.noise.model import Noise
 from bpp.problem.operator import Operator, Window
+from bpp.runtime.tensors import Region, dot, tiles, total
 
 _MOST_PROX_STEPS = 500
 _PROJECTED_STEPS = 7

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bpp._errors import InputError, require
+from bpp.runtime.errors import InputError, require
 
 Kernel = NDArray[np.float64]
 

@@ -10,9 +10,9 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from bpp._storage import new_like
-from bpp._tensors import Region, tiles
 from bpp.problem.kernels import Kernel
+from bpp.runtime.storage import new_like
+from bpp.runtime.tensors import Region, tiles
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bpp._storage import in_strips, joined
-from bpp._tensors import Filling, all_of, size
 from bpp.problem.data import DataTerm
 from bpp.problem.noise.gaussian import Gaussian
 from bpp.problem.noise.model import Noise
 from bpp.problem.operator import Operator
 from bpp.problem.start import data_prox, interpolate, median_filtered, total_variation_fit
+from bpp.runtime.storage import in_strips, joined
+from bpp.runtime.tensors import Filling, all_of, size
 
 
 @dataclass(frozen=True)

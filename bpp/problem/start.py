@@ -7,12 +7,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from bpp._storage import in_strips, joined, new_like
-from bpp._tensors import Filling, all_of, dot, grow, tiles
 from bpp.problem.conjugate import ConjugateDirections
 from bpp.problem.data import DataTerm, LocalSquares
 from bpp.problem.kernels import cubic
 from bpp.problem.operator import Operator
+from bpp.runtime.storage import in_strips, joined, new_like
+from bpp.runtime.tensors import Filling, all_of, dot, grow, tiles
 
 START_TAU = 1e-2
 """The τ of the start's prox."""

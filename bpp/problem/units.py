@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from bpp._storage import in_strips
 from bpp.problem.noise.poisson import Counts
+from bpp.runtime.storage import in_strips
 
 _DARK = 1.5**0.5
 """Anscombe's transform of no photons."""

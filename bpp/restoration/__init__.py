@@ -1,1 +1,1 @@
-"""Private. One picture in memory: from `Settings` through a `Plan` to a `Result`."""
+"""One picture in memory: from `Settings` through a `Plan` to a `Result`."""

@@ -9,14 +9,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from bpp._devices import why_cuda_fails
-from bpp._errors import InputError, RestorationWarning, require
 from bpp.images.picture import Picture, from_array
 from bpp.restoration.engine import Engine
 from bpp.restoration.output import Output
 from bpp.restoration.result import Result
 from bpp.restoration.settings import Settings
 from bpp.restoration.stack import Stack
+from bpp.runtime.devices import why_cuda_fails
+from bpp.runtime.errors import InputError, RestorationWarning, require
 
 Array = TypeVar("Array", NDArray[Any], Tensor)
 

@@ -7,8 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bpp._errors import require
-from bpp._storage import in_strips, thinned
 from bpp.estimates.extent import occupied
 from bpp.estimates.photons import Photons
 from bpp.estimates.sampling import Array
@@ -17,6 +15,8 @@ from bpp.problem.noise.poisson import Counts
 from bpp.problem.problem import without_outliers
 from bpp.problem.units import Units
 from bpp.restoration.settings import BASELINES, Settings
+from bpp.runtime.errors import require
+from bpp.runtime.storage import in_strips, thinned
 
 _LEAST_SPAN, _LEAST_SPAN_OF_8_BITS, _MOST_OVERSHOOT = 0.6, 0.25, 0.25
 """A picture that fills its own scale this well stays on it."""
@@ -63,7 +63,11 @@ def calibrate(picture: Tensor, settings: Settings, white: float, rescale: bool, 
     else:
         inside = low >= -_MOST_OVERSHOOT and high <= 1 + _MOST_OVERSHOOT
         fills = (integer or white == 1) and inside and high - low >= _LEAST_SPAN
-    if not (fills and integer) and settings.screens and (sky := _between_stars(picture, settings, high - low)):
+    if (
+        not (fills and integer)
+        and settings.detects_artifacts
+        and (sky := _between_stars(picture, settings, high - low))
+    ):
         fills, (_, low, high) = False, sky
     return Units() if fills or high == low else Units(low, high - low)
 

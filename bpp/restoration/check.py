@@ -8,7 +8,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from bpp._storage import thinned
 from bpp.estimates.crop import Crop, Survey
 from bpp.estimates.judge import Judge
 from bpp.estimates.judge_network import PATCH, SIDE
@@ -16,6 +15,7 @@ from bpp.estimates.noise import read_noise
 from bpp.estimates.sampling import Plane, grey_of
 from bpp.problem.problem import Problem, without_outliers
 from bpp.restoration.plan import Plan
+from bpp.runtime.storage import thinned
 
 _MOST_LIGHT = 0.1
 """The most that a channel's mean may move, as a share of the picture's standard deviation, and beside the noise's."""

@@ -8,8 +8,6 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from bpp._devices import is_out_of_memory, release_memory
-from bpp._errors import InputError, RestorationWarning, require
 from bpp.prior.denoisers import PlainDenoiser
 from bpp.prior.network import FrozenNetwork
 from bpp.prior.weights import load_weights
@@ -18,6 +16,8 @@ from bpp.restoration.observation import Request
 from bpp.restoration.result import Result
 from bpp.restoration.run import Progress, Run
 from bpp.restoration.settings import BASELINES, WHOLE_PICTURE_METHODS, Settings
+from bpp.runtime.devices import is_out_of_memory, release_memory
+from bpp.runtime.errors import InputError, RestorationWarning, require
 from bpp.solver.progress import Step
 
 
@@ -90,11 +90,11 @@ class Engine:
         memory.require_state(state := self.state_bytes(shape))
         channels = request.channels(settings)
         network, plain = self.networks(channels, device)
-        budget = min(request.team.gather(int(settings.max_memory or memory.default_budget(device))))
+        budget = min(request.group.gather(int(settings.max_memory or memory.default_budget(device))))
         home = memory.state_device(device, state, budget)
         pixels = self._result_pixels(shape)
         whole_picture, quick = network.bytes_per_pixel(channels) * pixels, self._quicker(channels, pixels, device)
-        quick = quick if all(request.team.gather(quick is not None)) else None
+        quick = quick if all(request.group.gather(quick is not None)) else None
         while True:
             _tell(observers, Progress(request.name, request.place, "estimates", 0.0))
             try:
@@ -106,7 +106,7 @@ class Engine:
             except RuntimeError as error:
                 if not is_out_of_memory(error):
                     raise
-                require(request.team.size == 1, "a device ran out of memory; lower max_memory, or use more blocks")
+                require(request.group.size == 1, "a device ran out of memory; lower max_memory, or use more blocks")
                 if settings.blocks != "auto" or settings.method in WHOLE_PICTURE_METHODS:
                     raise InputError("the device ran out of memory; use more blocks, or blocks auto") from None
             # Outside the handler, whose traceback would keep the failed run's tensors alive.

@@ -11,9 +11,9 @@ from pathlib import Path
 import psutil
 import torch
 
-from bpp._errors import InputError, require
-from bpp._tensors import grow, partition, size
 from bpp.prior.architecture import GRID
+from bpp.runtime.errors import InputError, require
+from bpp.runtime.tensors import grow, partition, size
 
 _DEFAULT_HOST_BUDGET = 1_000_000_000
 _room: ContextVar[int | None] = ContextVar("room", default=None)

@@ -6,12 +6,12 @@ import torch
 from lightning import LightningModule
 from torch import Tensor
 
-from bpp._errors import InputError
-from bpp._tensors import no_gradients
 from bpp.restoration.engine import Engine, Observer
 from bpp.restoration.observation import Request
 from bpp.restoration.result import Result
 from bpp.restoration.settings import Settings
+from bpp.runtime.errors import InputError
+from bpp.runtime.tensors import no_gradients
 
 
 class RestorationModule(LightningModule):

@@ -8,10 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bpp._errors import require
-from bpp._storage import in_strips, strips
-from bpp._team import Team
-from bpp._tensors import Region
 from bpp.estimates.hot_pixels import mend_hot_pixels
 from bpp.images.picture import Picture
 from bpp.problem.noise.poisson import Poisson
@@ -20,8 +16,12 @@ from bpp.problem.problem import degrade
 from bpp.problem.start import fill_holes
 from bpp.problem.units import Units
 from bpp.restoration.calibration import calibrate, simulated_counts, stabilised_units
-from bpp.restoration.given import missing_pixels
+from bpp.restoration.load_inputs import missing_pixels
 from bpp.restoration.settings import Settings
+from bpp.runtime.errors import require
+from bpp.runtime.processes import ProcessGroup
+from bpp.runtime.storage import in_strips, strips
+from bpp.runtime.tensors import Region
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Request:
     """If they were decided already, for a whole channel or before an interruption."""
     place: tuple[int, int] = (0, 1)
     """How many planes of its stack come before it, and how many there are."""
-    team: Team = field(default_factory=Team)
+    group: ProcessGroup = field(default_factory=ProcessGroup)
     withdrawn: str = ""
     """Why the blur that was found in it must not be used again, if a result has shown that."""
     as_before: bool = False
@@ -139,7 +139,7 @@ def observe(request: Request, settings: Settings, device: torch.device) -> Obser
         measured, missing = fill_holes(measured, known), in_strips(torch.logical_not, known)
         seen = known if seen is None else in_strips(torch.logical_and, seen, known)
     # A reduced picture has real detail of one pixel, and a few photons make lone peaks.
-    if settings.screens and settings.task in ("deblur", "denoise") and not units.counts:
+    if settings.detects_artifacts and settings.task in ("deblur", "denoise") and not units.counts:
         measured, hot = mend_hot_pixels(measured)
     integer, compression = (False, 0.0) if settings.simulate else (request.integer, request.compression_noise)
     return Observation(

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from bpp._storage import new_array
 from bpp.images.picture import Grid, Picture
+from bpp.runtime.storage import new_array
 
 _NOTABLE_SHARE = 0.05
 """Of a plane's light. If rounding changes more, the user is told."""

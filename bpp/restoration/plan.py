@@ -7,8 +7,6 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from bpp._storage import in_strips
-from bpp._tensors import Region
 from bpp.estimates.highlights import with_whole_highlights
 from bpp.estimates.light import with_values_mixed
 from bpp.estimates.stars import Stars
@@ -19,8 +17,10 @@ from bpp.problem.operator import Operator
 from bpp.problem.problem import Problem
 from bpp.problem.units import Units
 from bpp.restoration.observation import Observation
+from bpp.restoration.point_sources import PointSources
 from bpp.restoration.settings import Settings
-from bpp.restoration.starlight import Starlight
+from bpp.runtime.storage import in_strips
+from bpp.runtime.tensors import Region
 from bpp.solver.settings import Constants, SolverSettings
 
 _FREE_TO_CHANGE = (
@@ -116,7 +116,7 @@ class Layout:
     device: str
 
 
-class Excerpt(NamedTuple):
+class RegionOfInterest(NamedTuple):
     """How the problem lies in the picture. By default it is all of it."""
 
     kept: Region = slice(None), slice(None)
@@ -152,8 +152,8 @@ class Plan:
     layout: Layout
     problem: Problem = field(repr=False, compare=False)
     originals: Originals = field(repr=False, compare=False)
-    starlight: Starlight | None = field(default=None, repr=False, compare=False)
-    excerpt: Excerpt = field(default_factory=Excerpt, repr=False, compare=False)
+    point_sources: PointSources | None = field(default=None, repr=False, compare=False)
+    region: RegionOfInterest = field(default_factory=RegionOfInterest, repr=False, compare=False)
 
     def solver_settings(self) -> SolverSettings:
         settings, schedule = self.settings, self.schedule
@@ -163,7 +163,7 @@ class Plan:
             method=schedule.method,
             steplength=schedule.steplength,
             max_sweeps=schedule.max_sweeps,
-            tol=schedule.tol * self.excerpt.leeway,
+            tol=schedule.tol * self.region.leeway,
             rest=schedule.rest,
             inertias=schedule.inertias,
             **{item.name: getattr(settings, item.name) for item in fields(Constants) if "alpha" not in item.name},
@@ -187,7 +187,9 @@ class Plan:
             "estimated": degradation.estimated,
             "remarks": degradation.remarks,
             "warnings": degradation.warnings,
-            "noise": "poisson" if degradation.units.counts and self.settings.screens else self.settings.noise_name,
+            "noise": "poisson"
+            if degradation.units.counts and self.settings.detects_artifacts
+            else self.settings.noise_name,
             "nonnegative": degradation.nonnegative,
         }
         if counts := degradation.units.counts:

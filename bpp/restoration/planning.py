@@ -8,12 +8,12 @@ from bpp.prior.tuning import Difficulty, defaults_for
 from bpp.problem.noise.poisson import Poisson
 from bpp.problem.problem import Problem
 from bpp.restoration import memory
-from bpp.restoration.excerpt import excerpt
-from bpp.restoration.findings import find_degradation
+from bpp.restoration.diagnose import diagnose
 from bpp.restoration.observation import Observation
-from bpp.restoration.plan import Excerpt, Layout, Originals, Plan, Schedule
+from bpp.restoration.plan import Layout, Originals, Plan, RegionOfInterest, Schedule
+from bpp.restoration.point_sources import PointSources
+from bpp.restoration.region_of_interest import cut_out
 from bpp.restoration.settings import WHOLE_PICTURE_METHODS, Settings
-from bpp.restoration.starlight import Starlight
 from bpp.solver.settings import Constants
 
 
@@ -26,20 +26,20 @@ def make_plan(
     as_before: bool = False,
 ) -> Plan:
     """`budget` is the memory that the network may use, and `as_before` is the `Request`'s."""
-    degradation, observation = find_degradation(observation, settings)
-    pixels, place = observation.measured[0].numel(), Excerpt()
+    degradation, observation = diagnose(observation, settings)
+    pixels, place = observation.measured[0].numel(), RegionOfInterest()
     if settings.crop:
-        observation, degradation, place = excerpt(observation, degradation, settings)
+        observation, degradation, place = cut_out(observation, degradation, settings)
     problem = degradation.problem(observation)
-    starlight = Starlight(degradation.stars, problem) if degradation.stars else None
-    problem = starlight.problem if starlight else problem
+    point_sources = PointSources(degradation.stars, problem) if degradation.stars else None
+    problem = point_sources.problem if point_sources else problem
     finished = _is_finished(problem, settings, degradation.noise_level)
     sharp = settings.task == "deblur" and degradation.blur.kernel.size == 1 and not as_before
     task = "denoise" if sharp else settings.task
     schedule = _schedule(problem, settings, task, network, finished, pixels)
     layout = _layout(problem, settings, network, budget, processes)
     originals = Originals(observation.reference, observation.recorded, observation.missing, observation.data_range)
-    return Plan(settings, task, degradation, schedule, layout, problem, originals, starlight, place)
+    return Plan(settings, task, degradation, schedule, layout, problem, originals, point_sources, place)
 
 
 def _is_finished(problem: Problem, settings: Settings, noise_level: float) -> bool:
@@ -48,7 +48,7 @@ def _is_finished(problem: Problem, settings: Settings, noise_level: float) -> bo
     exact = operator.kernel.size == operator.scale == 1 and operator.seen is None and noise_level == 0
     exact &= problem.floor is None
     flat = torch.equal(problem.measured.amin((1, 2)), problem.measured.amax((1, 2)))
-    return flat or (exact and settings.screens and settings.sigma is None)
+    return flat or (exact and settings.detects_artifacts and settings.sigma is None)
 
 
 def _schedule(

@@ -4,10 +4,10 @@ import time
 
 import torch
 
-from bpp._devices import full_precision, wait_for
-from bpp._tensors import whole
 from bpp.prior.network import FrozenNetwork
 from bpp.prior.potential import Potential
+from bpp.runtime.devices import full_precision, wait_for
+from bpp.runtime.tensors import whole
 from bpp.solver.progress import Step
 
 LEAST_PIXELS = 500_000

@@ -10,13 +10,13 @@ from deepinv import physics as dinv
 from deepinv.models import Reconstructor
 from torch import Tensor
 
-from bpp._errors import require
-from bpp._tensors import Region
 from bpp.problem.kernels import Blur, normalised
 from bpp.restoration.arrays import choose_device
 from bpp.restoration.engine import Engine
 from bpp.restoration.observation import Request
 from bpp.restoration.settings import Settings
+from bpp.runtime.errors import require
+from bpp.runtime.tensors import Region
 
 
 class BlockPHILAReconstructor(Reconstructor):

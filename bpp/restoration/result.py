@@ -7,8 +7,8 @@ from typing import Any, Generic, TypeVar
 
 from torch import Tensor
 
-from bpp import _metrics
 from bpp.problem.kernels import Kernel
+from bpp.runtime import metrics
 from bpp.solver.progress import Step
 
 Image = TypeVar("Image")
@@ -60,9 +60,9 @@ class Result(Generic[Image]):
     @cached_property
     def psnr(self) -> float | None:
         """Of the picture clipped to 0 to 1; None without a reference."""
-        value = _metrics.psnr(*self._scored) if self._scored else math.nan
+        value = metrics.psnr(*self._scored) if self._scored else math.nan
         return None if math.isnan(value) else value
 
     @cached_property
     def ssim(self) -> float | None:
-        return _metrics.ssim(*self._scored) if self._scored else None
+        return metrics.ssim(*self._scored) if self._scored else None

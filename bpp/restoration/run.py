@@ -10,27 +10,27 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from bpp import _metrics
-from bpp._devices import full_precision, wait_for
-from bpp._errors import require
-from bpp._storage import in_strips, joined, new_like
-from bpp._tensors import Filling, Region, no_gradients, partition, whole
 from bpp.prior.architecture import GRID
 from bpp.prior.network import FrozenNetwork
 from bpp.prior.potential import Potential
 from bpp.problem.noise.poisson import Poisson
 from bpp.restoration.check import flaw_of, warning_of
-from bpp.restoration.excerpt import start_of
 from bpp.restoration.observation import Request, observe
 from bpp.restoration.planning import make_plan
 from bpp.restoration.precision import STALLED, stalls
+from bpp.restoration.region_of_interest import start_of
 from bpp.restoration.result import Result
 from bpp.restoration.settings import Settings
 from bpp.restoration.texture import with_faint_texture
+from bpp.runtime import metrics
+from bpp.runtime.devices import full_precision, wait_for
+from bpp.runtime.errors import require
+from bpp.runtime.storage import in_strips, joined, new_like
+from bpp.runtime.tensors import Filling, Region, no_gradients, partition, whole
 from bpp.solver import baselines
+from bpp.solver.halo_exchange import HaloExchange, SharedPHILA
 from bpp.solver.phila import BlockPHILA
 from bpp.solver.progress import Method, Step
-from bpp.solver.shares import SharedPHILA, Shares
 
 _START, _LAST_PASS = 1.0, 0.7
 """About how many sweeps' time the start takes, and a pass of the final denoising."""
@@ -61,7 +61,7 @@ class Run:
         self._quick = quick
         self.name, self.seconds, self.network = request.name, 0.0, network
         self._extent, self._dtype, self.place = request.extent, request.picture.dtype, request.place
-        self.team, self._denoiser = request.team, denoiser or self._gs_denoiser
+        self.group, self._denoiser = request.group, denoiser or self._gs_denoiser
         self._channels = len(request.picture)
         self.flaw = ""
         """What `finish` found to be wrong with the result, if anything."""
@@ -69,7 +69,7 @@ class Run:
         """If it is set before `begin`, the start is not computed."""
         with self._working():
             self.plan = plan = make_plan(
-                observe(request, settings, state_device), settings, network, budget, self.team.size, request.as_before
+                observe(request, settings, state_device), settings, network, budget, self.group.size, request.as_before
             )
             self._require_agreement()
             self.problem, self.reference = plan.problem, plan.originals.reference
@@ -91,7 +91,7 @@ class Run:
                 return
             if self._potential.network is self._quick and stalls(step):
                 self._potential.use(self.network)
-                self.method.excuse()
+                self.method.defer_convergence_test()
             self._report(f"sweep {math.ceil(step.iteration / blocks)}", _START + step.iteration / blocks)
             if self.reference is not None and step.iteration % blocks == 0:
                 self.method.settle()  # so that it can be scored
@@ -100,7 +100,7 @@ class Run:
     @property
     def iterate(self) -> Tensor:
         """The current picture, without the margin, on the picture's own scale."""
-        frame = self.problem.operator.crop(self.method.x)[:, *self.plan.excerpt.kept]
+        frame = self.problem.operator.crop(self.method.x)[:, *self.plan.region.kept]
         return self.plan.degradation.units.outward(frame).expand(self._channels, -1, -1)
 
     def finish(self) -> Result[Tensor]:
@@ -116,8 +116,8 @@ class Run:
                 if isinstance(self.problem.noise, Poisson):
                     image = with_faint_texture(image, self.problem)
             require(math.isfinite(image.sum().item()), "the result is not finite; check the weights and the steplength")
-            self.flaw = self.team.gather(flaw_of(image, self.plan))[0]
-            image = self._picture(image)[:, *self.plan.excerpt.kept]
+            self.flaw = self.group.gather(flaw_of(image, self.plan))[0]
+            image = self._picture(image)[:, *self.plan.region.kept]
             if len(image) < self._channels:
                 image = new_like(image, (self._channels, *image.shape[1:])).copy_(image)
         result = Result(
@@ -130,7 +130,7 @@ class Run:
             objective=method.objective,
             sweeps=math.ceil(len(method.history) / len(method.blocks)),
             seconds=self.seconds,
-            psnr_iterate=None if reference is None else _metrics.psnr(self.iterate, reference),
+            psnr_iterate=None if reference is None else metrics.psnr(self.iterate, reference),
         )
         return result if reference is None else result.scoring(image, reference)
 
@@ -146,7 +146,7 @@ class Run:
         problem, degradation = self.problem, self.plan.degradation
         operator, units = problem.operator, degradation.units
         x = x if problem.floor is None else in_strips(torch.maximum, x, problem.floor)
-        x = self.plan.starlight.put_back(x) if self.plan.starlight else x
+        x = self.plan.point_sources.put_back(x) if self.plan.point_sources else x
         image = operator.crop(x, self._extent)
         if degradation.untouched is not None and self._extent is None:
             image = in_strips(torch.where, degradation.untouched, problem.measured, image)
@@ -166,7 +166,7 @@ class Run:
     def _require_agreement(self) -> None:
         """Each process makes its own estimates, and other processors may round them otherwise."""
         own = {**self.plan.identity(), "canvas": self.plan.problem.operator.canvas}
-        others = self.team.gather(own)[1:] if self.team.size > 1 else []
+        others = self.group.gather(own)[1:] if self.group.size > 1 else []
         differing = [key for key in own if any(other[key] != own[key] for other in others)]
         require(not differing, f"the processes differ in {', '.join(differing)}; give it, or use machines of one kind")
 
@@ -175,16 +175,16 @@ class Run:
         self._listener(Progress(self.name, self.place, stage, sweeps / work))
 
     def _filling(self, stage: str, done: float, cost: float) -> Filling:
-        """For passes over the picture that the team shares. `done` and each pass's `cost` are in sweeps."""
+        """For passes over the picture that the group shares. `done` and each pass's `cost` are in sweeps."""
         passes = count()
 
         def fill(picture: Tensor, regions: list[Region]) -> Iterator[Region]:
-            team, earlier = self.team, next(passes)
-            own = [region for index, region in enumerate(regions) if team.owner(index, len(regions)) == team.rank]
+            group, earlier = self.group, next(passes)
+            own = [region for index, region in enumerate(regions) if group.owner(index, len(regions)) == group.rank]
             for index, region in enumerate(own):
                 self._report(stage, done + cost * (earlier + index / len(own)))
                 yield region
-            team.complete(picture, regions)
+            group.complete(picture, regions)
 
         return fill
 
@@ -211,10 +211,10 @@ class Run:
         if schedule.method == "bcred":
             fixed = lambda patch: denoiser(patch, schedule.sigma)  # noqa: E731
             return baselines.BCRED(start, data, fixed, blocks, layout.halo, schedule.rho, steplength, sweeps)
-        if self.team.size > 1:
+        if self.group.size > 1:
             height, width = (max(layout.halo, taps - 1) for taps in problem.operator.kernel.shape)
-            shares = Shares(self.team, blocks, (height, width), problem.operator.circular)
-            return SharedPHILA(start, data, self._potential, shares, self.plan.solver_settings())
+            exchange = HaloExchange(self.group, blocks, (height, width), problem.operator.circular)
+            return SharedPHILA(start, data, self._potential, exchange, self.plan.solver_settings())
         return BlockPHILA(start, data, self._potential, blocks, self.plan.solver_settings())
 
     def _gs_denoiser(self, patch: Tensor, sigma: float) -> Tensor:

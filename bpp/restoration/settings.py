@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bpp._errors import InputError, require
 from bpp.problem.kernels import MAX_SIDE, Blur
 from bpp.problem.noise import MODELS, noise_model
 from bpp.problem.noise.model import Noise
-from bpp.restoration.given import given_blur
+from bpp.restoration.load_inputs import given_blur
+from bpp.runtime.errors import InputError, require
 from bpp.solver.settings import VARIANTS, Constants, require_choice, require_count, require_number
 
 WHOLE_PICTURE_METHODS = ("gs-pnp", "dpir")
@@ -130,7 +130,7 @@ class Settings(Constants):
     def may_count_photons(self) -> bool:
         """Whether the picture decides between photon noise and Gaussian noise."""
         decided = isinstance(self.noise_level, float) or self.linear_light
-        return self.screens and not decided and self.method not in BASELINES
+        return self.detects_artifacts and not decided and self.method not in BASELINES
 
     @cached_property
     def channel_settings(self) -> tuple["Settings", ...]:
@@ -159,7 +159,7 @@ class Settings(Constants):
         return int(size or 0)
 
     @property
-    def screens(self) -> bool:
+    def detects_artifacts(self) -> bool:
         """Whether to look for what cameras add to the model: smoothed noise, hot pixels, captions."""
         return self.noise == "auto" and not self.simulate
 

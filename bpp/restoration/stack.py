@@ -12,20 +12,20 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from bpp._errors import require
-from bpp._storage import new_like, thinned
 from bpp.estimates.planes import look_of, odd_planes
 from bpp.images.picture import Grid, Picture
 from bpp.problem.kernels import Blur, Kernel
 from bpp.problem.units import Units
 from bpp.restoration.engine import Observer
-from bpp.restoration.excerpt import crop_regions
-from bpp.restoration.given import resampled_blur
+from bpp.restoration.load_inputs import resampled_blur
 from bpp.restoration.observation import Request
 from bpp.restoration.output import Output, Part
+from bpp.restoration.region_of_interest import crop_regions
 from bpp.restoration.result import Result
 from bpp.restoration.run import Run
 from bpp.restoration.settings import Settings
+from bpp.runtime.errors import require
+from bpp.runtime.storage import new_like, thinned
 from bpp.solver.progress import Step
 
 _SAMPLED_PLANES, _SAMPLED_PIXELS = 16, 2_000_000

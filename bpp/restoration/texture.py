@@ -7,9 +7,9 @@ import torch
 from scipy import fft, signal
 from torch import Tensor
 
-from bpp._storage import in_strips
 from bpp.estimates.sampling import patch_spectra, transfer
 from bpp.problem.problem import Problem
+from bpp.runtime.storage import in_strips
 
 _SIDE, _BANDS_IN_AN_OCTAVE = 64, 4
 _NOISE_ALONE, _WEAKEST = 0.3, 0.1

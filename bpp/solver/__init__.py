@@ -1,1 +1,1 @@
-"""Private. Block-PHILA and the baselines."""
+"""Block-PHILA and the baselines."""

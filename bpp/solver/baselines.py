@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from bpp._devices import import_deepinv
-from bpp._tensors import Region, dot, grow, whole
 from bpp.problem.data import DataTerm
 from bpp.problem.start import data_prox
+from bpp.runtime.devices import import_deepinv
+from bpp.runtime.tensors import Region, dot, grow, whole
 from bpp.solver.line_search import Trial
 from bpp.solver.progress import Method, Step, verdict
 from bpp.solver.terms import Term

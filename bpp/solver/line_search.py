@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from bpp._tensors import Region, dot
+from bpp.runtime.tensors import Region, dot
 from bpp.solver.settings import Constants
 from bpp.solver.terms import Local
 

@@ -4,8 +4,8 @@ import math
 
 from torch import Tensor
 
-from bpp._errors import require
-from bpp._tensors import Region, dot, no_gradients, whole
+from bpp.runtime.errors import require
+from bpp.runtime.tensors import Region, dot, no_gradients, whole
 from bpp.solver.line_search import search
 from bpp.solver.progress import Method, Step, verdict
 from bpp.solver.rules import Variant

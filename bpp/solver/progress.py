@@ -7,8 +7,8 @@ from typing import Any
 
 from torch import Tensor
 
-from bpp._storage import copied, new_like
-from bpp._tensors import Region, no_gradients
+from bpp.runtime.storage import copied, new_like
+from bpp.runtime.tensors import Region, no_gradients
 from bpp.solver.line_search import Trial
 from bpp.solver.rules import Memory
 from bpp.solver.terms import Term
@@ -64,11 +64,11 @@ class Method(ABC):
         """The blocks that the current sweep has yet to update."""
         self._memory: list[Memory] = [{} for _ in blocks]
         self._shelves: dict[str, tuple[Tensor, ...]] = {}
-        self._excused = 0
+        self._first_tested = 0
 
     def __iter__(self) -> Iterator[Step]:
         while True:
-            self.status = self._verdict() if len(self.history) >= self._excused else None
+            self.status = self._verdict() if len(self.history) >= self._first_tested else None
             if self.status is None and len(self.history) >= self.max_sweeps * len(self.blocks):
                 self.status = "max_sweeps"
             if self.status:
@@ -85,9 +85,9 @@ class Method(ABC):
         ends = self.history[count - 1 :: count] + (self.history[-1:] if len(self.history) % count else [])
         return [step.objective for step in (self.first, *ends) if step and step.objective is not None]
 
-    def excuse(self) -> None:
+    def defer_convergence_test(self) -> None:
         """A term has become more exact, so there is no verdict before another sweep."""
-        self._excused = len(self.history) + len(self.blocks)
+        self._first_tested = len(self.history) + len(self.blocks)
 
     def settle(self) -> None:  # noqa: B027
         """Bring all of x up to date, where other processes update some of it."""

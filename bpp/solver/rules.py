@@ -5,8 +5,8 @@ from typing import Protocol
 
 from torch import Tensor
 
-from bpp._errors import InputError
-from bpp._tensors import dot
+from bpp.runtime.errors import InputError
+from bpp.runtime.tensors import dot
 from bpp.solver.settings import SolverSettings
 from bpp.solver.terms import Constrained, Local, Proximable
 

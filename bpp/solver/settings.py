@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
-from bpp._errors import require
+from bpp.runtime.errors import require
 
 VARIANTS = tuple(
     f"{splitting}-{steplength}{inertia}{metric}"

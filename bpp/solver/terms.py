@@ -4,7 +4,7 @@ from typing import Protocol, runtime_checkable
 
 from torch import Tensor
 
-from bpp._tensors import Region
+from bpp.runtime.tensors import Region
 
 
 class Local(Protocol):

@@ -1,1 +1,1 @@
-"""Private. Training a GS-DRUNet with Lightning."""
+"""Training a GS-DRUNet with Lightning."""

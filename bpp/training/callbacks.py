@@ -9,10 +9,10 @@ import torch
 from lightning import Callback, Trainer
 from lightning.pytorch.plugins import TorchCheckpointIO
 
-from bpp._files import new_folder
-from bpp._interrupt import Interrupt
-from bpp._writing import writing
 from bpp.prior.weights import load_weights
+from bpp.runtime.files import new_folder
+from bpp.runtime.interrupt import Interrupt
+from bpp.runtime.writing import writing
 from bpp.training.validation import SCORE
 
 CHECKPOINT, WEIGHTS, CONFIG = "last.ckpt", "weights.safetensors", "config.yaml"

@@ -15,9 +15,9 @@ from scipy import ndimage
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
-from bpp._errors import InputError, require
 from bpp.images.picture import Picture
 from bpp.prior.architecture import GRID
+from bpp.runtime.errors import InputError, require
 from bpp.training.device_crops import DeviceCrops
 from bpp.training.folders import read_or_warn, split_folders
 from bpp.training.shapes import painted

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.utils.data import IterableDataset
 
-from bpp._devices import upload
-from bpp._errors import require
+from bpp.runtime.devices import upload
+from bpp.runtime.errors import require
 from bpp.training.losses import Batch
 from bpp.training.scenes import draw_scenes
 

@@ -8,7 +8,7 @@ from lightning import Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from bpp._terminal import progress_bar
+from bpp.runtime.terminal import progress_bar
 
 
 class StepLogger(TensorBoardLogger):

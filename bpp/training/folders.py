@@ -4,12 +4,12 @@ import logging
 import math
 from pathlib import Path
 
-from bpp._errors import InputError, require
 from bpp.images.picture import Picture
 from bpp.images.read import read_picture, read_shape
 from bpp.images.sources import SAMPLE, files_in, locate
 from bpp.restoration.observation import Request
 from bpp.restoration.settings import Settings
+from bpp.runtime.errors import InputError, require
 
 _log = logging.getLogger(__name__)
 

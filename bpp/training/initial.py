@@ -6,9 +6,9 @@ from dataclasses import replace
 import torch
 from torch import nn
 
-from bpp._errors import require
 from bpp.prior.architecture import PREFIX, Architecture
 from bpp.prior.weights import Weights
+from bpp.runtime.errors import require
 
 _HEAD, _TAIL = f"{PREFIX}m_head.weight", f"{PREFIX}m_tail.weight"
 _HEAD_GAIN = 20.0

@@ -12,10 +12,10 @@ from lightning import LightningModule
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
-from bpp._errors import require
 from bpp.prior.architecture import Architecture
 from bpp.prior.weights import CHECKPOINT_KEY, Weights, load_weights
 from bpp.restoration.memory import peak_bytes
+from bpp.runtime.errors import require
 from bpp.training.defaults import TrainableDefaults
 from bpp.training.denoiser import denoise
 from bpp.training.initial import near_identity, to_gray

@@ -8,14 +8,14 @@ import numpy as np
 from numpy.random import Generator
 from torch import Tensor
 
-from bpp._errors import require
 from bpp.prior.architecture import GRID
 from bpp.problem import kernels
 from bpp.problem.kernels import Kernel
 from bpp.problem.noise.gaussian import Gaussian
 from bpp.problem.operator import Operator
 from bpp.problem.problem import Problem
-from bpp.restoration.given import given_blur
+from bpp.restoration.load_inputs import given_blur
+from bpp.runtime.errors import require
 from bpp.simulation.blurs import misjudged, shake
 
 _OPEN_SHARE = 0.35

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bpp._devices import upload
+from bpp.runtime.devices import upload
 
 _SHAPES = 32
 _LENGTHS = (3.0, 60.0)

@@ -8,10 +8,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from bpp._tensors import dot, whole
 from bpp.problem.data import DataTerm, LocalSquares
 from bpp.problem.problem import Problem
 from bpp.problem.start import START_TAU, interpolate, total_variation_fit
+from bpp.runtime.tensors import dot, whole
 from bpp.solver.settings import Constants
 from bpp.training.problems import Example
 

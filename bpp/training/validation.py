@@ -12,9 +12,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from bpp._errors import InputError
-from bpp._metrics import psnr, ssim
-from bpp._tensors import no_gradients, whole
 from bpp.prior.network import FrozenNetwork
 from bpp.prior.potential import Potential
 from bpp.prior.weights import Weights
@@ -26,6 +23,9 @@ from bpp.restoration.memory import default_budget
 from bpp.restoration.observation import Request
 from bpp.restoration.run import Run
 from bpp.restoration.settings import Settings
+from bpp.runtime.errors import InputError
+from bpp.runtime.metrics import psnr, ssim
+from bpp.runtime.tensors import no_gradients, whole
 from bpp.simulation.blurs import shake
 from bpp.training.problems import Family
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bpp
-from bpp.restoration.given import missing_pixels
+from bpp.restoration.load_inputs import missing_pixels
 from tests.helpers import photo, save
 
 HOLE = np.zeros((32, 32), bool)
@@ -36,7 +36,7 @@ def drawn(mark, background, dtype=np.uint8):
 )
 @pytest.mark.parametrize("strip", [64, 10**6])
 def test_masks_as_people_draw_them(monkeypatch, strip, mask, plain):
-    monkeypatch.setattr("bpp._storage.STRIP", strip)
+    monkeypatch.setattr("bpp.runtime.storage.STRIP", strip)
     marked, remark = missing_pixels(str(save(Path("m.png"), mask)))
     assert np.array_equal(marked, HOLE)
     assert (remark == "") == plain

@@ -1,10 +1,10 @@
 import pytest
 import torch
 
-from bpp._tensors import partition, whole
 from bpp.prior.network import FrozenNetwork
 from bpp.prior.potential import Potential, halo_pixels
 from bpp.prior.weights import load_weights
+from bpp.runtime.tensors import partition, whole
 from bpp.training.initial import to_gray
 from tests.helpers import random
 

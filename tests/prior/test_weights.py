@@ -15,12 +15,12 @@ from safetensors.torch import load_file, save_file
 from torch.utils.flop_counter import FlopCounterMode
 
 import bpp
-from bpp._tensors import whole
 from bpp.prior.architecture import Architecture
 from bpp.prior.learned import FACTORS
 from bpp.prior.network import FrozenNetwork
 from bpp.prior.potential import Potential
 from bpp.prior.weights import load_weights
+from bpp.runtime.tensors import whole
 from bpp.training.denoiser import denoise
 from tests.helpers import ROOT, photo
 

@@ -5,13 +5,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
-from bpp._tensors import whole
 from bpp.problem.data import DataTerm
 from bpp.problem.noise.cauchy import Cauchy
 from bpp.problem.noise.gaussian import Gaussian
 from bpp.problem.operator import Operator
 from bpp.problem.problem import Problem
 from bpp.problem.start import data_prox
+from bpp.runtime.tensors import whole
 from tests.helpers import dense, random
 
 KERNEL = np.random.default_rng(0).random((3, 4)) / 6

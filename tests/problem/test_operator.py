@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 from PIL import Image
 from scipy import ndimage
 
-from bpp._tensors import partition
 from bpp.problem.kernels import named_kernel
 from bpp.problem.operator import Operator
 from bpp.problem.start import interpolate
+from bpp.runtime.tensors import partition
 from tests.helpers import dense, random
 
 pairs = st.tuples(st.integers(1, 7), st.integers(1, 7))

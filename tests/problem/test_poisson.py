@@ -4,12 +4,12 @@ import torch
 from scipy import stats
 from scipy.optimize import minimize
 
-from bpp._tensors import whole
 from bpp.problem.data import DataTerm
 from bpp.problem.noise.gaussian import Gaussian
 from bpp.problem.noise.poisson import Counts, Poisson
 from bpp.problem.operator import Operator
 from bpp.problem.units import Units
+from bpp.runtime.tensors import whole
 from tests.helpers import dense, random
 
 KERNEL = np.random.default_rng(0).dirichlet(np.ones(12)).reshape(3, 4)

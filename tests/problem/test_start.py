@@ -2,13 +2,13 @@ import pytest
 import torch
 from scipy import optimize, signal
 
-from bpp._tensors import tiles
 from bpp.problem import start
 from bpp.problem.conjugate import ConjugateDirections
 from bpp.problem.kernels import named_kernel
 from bpp.problem.noise.gaussian import Gaussian
 from bpp.problem.operator import Operator
 from bpp.problem.problem import Problem, degrade
+from bpp.runtime.tensors import tiles
 from tests.helpers import photo
 
 

@@ -10,10 +10,10 @@ from torch.utils.data import DataLoader
 from torchmetrics.functional.image import structural_similarity_index_measure
 
 import bpp
-from bpp._metrics import psnr, ssim
 from bpp.restoration import memory
 from bpp.restoration.engine import Engine, Observer
 from bpp.restoration.observation import Request
+from bpp.runtime.metrics import psnr, ssim
 from tests.helpers import photo, random
 
 

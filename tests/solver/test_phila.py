@@ -6,12 +6,12 @@ import pytest
 import torch
 
 from bpp import BlockPHILA, InputError, SolverSettings
-from bpp._tensors import partition, whole
 from bpp.prior.network import FrozenNetwork
 from bpp.prior.potential import Potential, halo_pixels
 from bpp.problem.data import DataTerm
 from bpp.problem.noise.gaussian import Gaussian
 from bpp.problem.operator import Operator
+from bpp.runtime.tensors import partition, whole
 from bpp.solver.rules import AdagradMetric, BarzilaiBorwein, Inertia
 from bpp.solver.settings import VARIANTS
 from tests.helpers import dense, random

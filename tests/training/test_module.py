@@ -6,9 +6,9 @@ import pytest
 import torch
 
 import bpp
-from bpp._metrics import psnr
 from bpp.prior.network import FrozenNetwork
 from bpp.prior.weights import load_weights
+from bpp.runtime.metrics import psnr
 from bpp.training.data import Crops
 from bpp.training.denoiser import denoise
 from bpp.training.initial import to_gray

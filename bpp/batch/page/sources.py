@@ -4,7 +4,6 @@ import math
 from contextlib import suppress
 from pathlib import Path
 
-from bpp._errors import InputError
 from bpp.batch.jobs import OTHER_INPUT, FileOptions, Job, what_differs
 from bpp.batch.origin import Origin, file_checksums
 from bpp.batch.page.views import Side
@@ -16,6 +15,7 @@ from bpp.images.sources import locate
 from bpp.images.write import depth_for, read_back
 from bpp.restoration.settings import Settings
 from bpp.restoration.stack import Stack
+from bpp.runtime.errors import InputError
 
 _AXES = {"T": "time", "Z": "Z", "C": "channel", "S": "band", "R": "series"}
 

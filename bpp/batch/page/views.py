@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from bpp._storage import strips
 from bpp.images.picture import Picture
 from bpp.problem.kernels import Kernel
+from bpp.runtime.storage import strips
 
 _DETAILS = 4
 _DARK = 0.3

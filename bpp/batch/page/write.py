@@ -4,9 +4,9 @@ import base64
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from bpp._writing import writing
 from bpp.batch.page.views import Pair, Side, View, kernel_png
 from bpp.problem.kernels import Kernel
+from bpp.runtime.writing import writing
 
 _MOST_BYTES, _LEAST_SHARE = 20_000_000, 250_000
 _MARK = b'<meta name="generator" content="bpp">'

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from bpp._errors import InputError, require
 from bpp.images.formats import pillow
 from bpp.images.metadata import coded_colours, with_full_range
 from bpp.images.picture import Picture
+from bpp.runtime.errors import InputError, require
 
 _NETPBM = re.compile(rb"P([2356])" + rb"(?:\s|#[^\r\n]*[\r\n])+(\d{1,9})" * 3 + rb"\s")
 

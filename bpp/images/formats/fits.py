@@ -8,11 +8,11 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from bpp._errors import InputError, require
-from bpp._storage import converted, in_strips, joined, strips
 from bpp.images.formats import fits_header, open_unpacked
 from bpp.images.mosaic import PATTERNS, demosaiced
 from bpp.images.picture import Grid, Header, Picture, Sampling, from_array
+from bpp.runtime.errors import InputError, require
+from bpp.runtime.storage import converted, in_strips, joined, strips
 
 try:
     from astropy.io import fits

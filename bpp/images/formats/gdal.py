@@ -8,7 +8,7 @@ import numpy as np
 import tifffile
 from numpy.typing import NDArray
 
-from bpp._storage import in_strips
+from bpp.runtime.storage import in_strips
 
 METADATA, NO_DATA = 42112, 42113
 

@@ -8,9 +8,9 @@ import numpy as np
 import pillow_heif
 from PIL import Image
 
-from bpp._errors import InputError, first_line
 from bpp.images.metadata import ORIENTATION, coded_colours, upright, with_full_range
 from bpp.images.picture import Picture, from_array
+from bpp.runtime.errors import InputError, first_line
 
 _TYPICAL_NOISE = 0.003
 """Of a camera's own compression."""

@@ -7,8 +7,8 @@ from typing import BinaryIO
 
 import numpy as np
 
-from bpp._storage import new_array
 from bpp.images.picture import Header, Picture, from_array, guess_axes
+from bpp.runtime.storage import new_array
 
 
 def shape(path: Path) -> tuple[int, ...]:

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageCms
 
-from bpp._errors import require
-from bpp._storage import joined
 from bpp.images.metadata import upright, valid_dpi
 from bpp.images.picture import Picture, from_array
+from bpp.runtime.errors import require
+from bpp.runtime.storage import joined
 
 FROM_CMYK = "its CMYK inks were converted to RGB"
 _IPTC = 0x0404

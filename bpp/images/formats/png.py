@@ -15,10 +15,10 @@ from typing import Any, BinaryIO
 from numpy.typing import NDArray
 from PIL import Image
 
-from bpp._storage import converted
 from bpp.images.formats import pillow
 from bpp.images.metadata import COLOUR_CHUNKS, TEXT_CHUNKS
 from bpp.images.picture import Grid, Picture
+from bpp.runtime.storage import converted
 
 _SIGNATURE, _HEADER = 8, 33  # the second takes in the IHDR chunk
 _DEPTH, _KIND = 24, 25

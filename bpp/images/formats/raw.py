@@ -6,8 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from bpp._errors import InputError, first_line
 from bpp.images.picture import Picture, from_array
+from bpp.runtime.errors import InputError, first_line
 
 try:
     import rawpy

@@ -10,13 +10,13 @@ import tifffile
 from numpy.typing import NDArray
 from PIL import ExifTags, Image
 
-from bpp._errors import require
-from bpp._storage import STRIP, converted, in_strips, new_array
 from bpp.images.formats import gdal, ome, tiff_tags
 from bpp.images.formats.pillow import FROM_CMYK, cmyk_to_rgb
 from bpp.images.formats.tiff_tags import DESCRIPTION, Tags
 from bpp.images.metadata import DESCRIPTIVE_TAGS, ORIENTATION, upright, valid_dpi, with_full_range
 from bpp.images.picture import Header, Picture, from_array
+from bpp.runtime.errors import require
+from bpp.runtime.storage import STRIP, converted, in_strips, new_array
 
 _DOCUMENT_NAME, _XMP, _DNG = 269, 700, 50706
 _LARGEST_CLASSIC = 2**32 - 2**25

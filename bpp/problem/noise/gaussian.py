@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from bpp._storage import new_like
 from bpp.problem.noise.model import Noise
+from bpp.runtime.storage import new_like
 
 if TYPE_CHECKING:
     from torch import Generator, Tensor

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from bpp._storage import STRIP
 from bpp.problem.noise.gaussian import Gaussian
 from bpp.problem.noise.model import Noise
+from bpp.runtime.storage import STRIP
 
 if TYPE_CHECKING:
     from torch import Generator, Tensor

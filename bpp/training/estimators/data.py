@@ -10,7 +10,7 @@ import torch
 from lightning import LightningDataModule
 from torch.utils.data import DataLoader, IterableDataset, default_collate, get_worker_info
 
-from bpp._errors import require
+from bpp.runtime.errors import require
 from bpp.simulation.scenes import Scenes
 from bpp.training.estimators.module import Batch
 from bpp.training.folders import read_or_warn, split_folders

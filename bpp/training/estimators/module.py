@@ -12,8 +12,8 @@ from lightning import LightningModule
 from numpy.random import Generator
 from torch import Tensor
 
-from bpp._errors import require
 from bpp.estimates.networks import EstimatorWeights, PatchNetwork
+from bpp.runtime.errors import require
 from bpp.simulation.scenes import Scenes
 from bpp.training.optimiser import MuonAdam
 

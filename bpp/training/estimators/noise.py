@@ -14,11 +14,11 @@ import torch.nn.functional as F
 from numpy.random import Generator
 from torch import Tensor
 
-from bpp._tensors import no_gradients, whole
 from bpp.estimates.noise_network import BAND_EDGES, FLOOR, PATCH, NoiseNetwork, amplitude, opponent_colours
 from bpp.prior.network import FrozenNetwork
 from bpp.prior.potential import Potential
 from bpp.prior.weights import load_weights
+from bpp.runtime.tensors import no_gradients, whole
 from bpp.simulation import blurs
 from bpp.simulation.camera import photograph, stored
 from bpp.simulation.draws import Planes, pick

@@ -1,4 +1,4 @@
-"""With this folder on `PYTHONPATH`, each process of a team lists the threads that it still has when Python ends."""
+"""With this folder on `PYTHONPATH`, each process of a group lists the threads that it still has when Python ends."""
 
 import atexit
 import os

@@ -3,12 +3,12 @@
 import time
 from pathlib import Path
 
-from bpp._errors import InputError, require
+from bpp.runtime.errors import InputError, require
 
 
 def shipped(folder: str) -> Path:
     """`checkpoints` or `configs`: inside the package in a wheel, beside it in a checkout."""
-    package = Path(__file__).parent
+    package = Path(__file__).parents[1]
     return package / folder if (package / folder).is_dir() else package.parent / folder
 
 

@@ -8,14 +8,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from bpp._storage import copied, in_strips, new_like
 from bpp.estimates.stars import RING, Stars
 from bpp.problem.problem import Problem
+from bpp.runtime.storage import copied, in_strips, new_like
 
 _FAR_BEYOND_WHITE, _STEPS = 4.0, 40
 
 
-class Starlight:
+class PointSources:
     """`problem` has a floor at each star's sky, and lacks clear points and the brightest stars, until `put_back`."""
 
     def __init__(self, stars: Stars, problem: Problem) -> None:

@@ -11,20 +11,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bpp._team import Team
-from bpp._tensors import Region, size
+from bpp.runtime.processes import ProcessGroup
+from bpp.runtime.tensors import Region, size
 from bpp.solver.phila import BlockPHILA
 from bpp.solver.settings import SolverSettings
 from bpp.solver.terms import Term
 
 
-class Shares:
+class HaloExchange:
     """Each process keeps x up to date on its own blocks and within `reach` of them, and nowhere else."""
 
-    def __init__(self, team: Team, blocks: list[Region], reach: tuple[int, int], circular: bool) -> None:
-        self.team, self.blocks = team, blocks
-        self._owners = owners = np.array([team.owner(index, len(blocks)) for index in range(len(blocks))])
-        self.own: list[int] = np.flatnonzero(owners == team.rank).tolist()
+    def __init__(self, group: ProcessGroup, blocks: list[Region], reach: tuple[int, int], circular: bool) -> None:
+        self.group, self.blocks = group, blocks
+        self._owners = owners = np.array([group.owner(index, len(blocks)) for index in range(len(blocks))])
+        self.own: list[int] = np.flatnonzero(owners == group.rank).tolist()
         starts, stops = np.array([[(part.start, part.stop) for part in block] for block in blocks]).transpose(2, 0, 1)
         shifts = np.array(list(product(*((-side, 0, side) if circular else (0,) for side in stops.max(axis=0)))))
         self._near: list[set[int]] = []
@@ -58,51 +58,53 @@ class Shares:
                     corner = (part.start for part in self.blocks[index])
                     inner = (slice(p.start - at, p.stop - at) for p, at in zip(border, corner, strict=True))
                     outgoing[rank] = step[:, *inner].cpu().contiguous()
-            elif heard := self._borders[index].get(self.team.rank):
+            elif heard := self._borders[index].get(self.group.rank):
                 incoming[int(self._owners[index])] = heard, torch.empty(len(x), *size(heard), dtype=x.dtype)
-        self.team.swap(outgoing, {rank: part for rank, (_, part) in incoming.items()})
+        self.group.swap(outgoing, {rank: part for rank, (_, part) in incoming.items()})
         return ((border, part.to(x.device)) for border, part in incoming.values())
 
 
 class SharedPHILA(BlockPHILA):
     """Block-PHILA in which each process takes its own blocks' steps. All of them keep the same history."""
 
-    def __init__(self, start: Tensor, data: Term, prior: Term, shares: Shares, settings: SolverSettings) -> None:
-        self._shares = shares
-        super().__init__(start, data, prior, shares.blocks, settings)
+    def __init__(
+        self, start: Tensor, data: Term, prior: Term, exchange: HaloExchange, settings: SolverSettings
+    ) -> None:
+        self._exchange = exchange
+        super().__init__(start, data, prior, exchange.blocks, settings)
 
     def settle(self) -> None:
-        self._shares.team.complete(self.x, self.blocks)
+        self._exchange.group.complete(self.x, self.blocks)
 
     def snapshot(self) -> dict[str, Tensor]:
         self.settle()
-        team, own = self._shares.team, self._shares.own
+        group, own = self._exchange.group, self._exchange.own
         parts = []
-        for rank, kinds in enumerate(team.gather({index: list(self._memory[index]) for index in own})):
+        for rank, kinds in enumerate(group.gather({index: list(self._memory[index]) for index in own})):
             for index, keys in kinds.items():
-                if rank != team.rank:
+                if rank != group.rank:
                     self._memory[index] = {key: torch.empty_like(self.x[:, *self.blocks[index]]) for key in keys}
                     self._shelve(index)
                 parts += [(self._memory[index][key], rank) for key in keys]
-        team.spread(parts)
+        group.spread(parts)
         return super().snapshot()
 
     def _first_prior(self) -> float:
-        own = [self.blocks[index] for index in self._shares.own]
-        return sum(self._shares.team.gather(self._prior.start(self.x, own)))
+        own = [self.blocks[index] for index in self._exchange.own]
+        return sum(self._exchange.group.gather(self._prior.start(self.x, own)))
 
     def _round(self, sweep: int) -> None:
-        shares, before = self._shares, self.history[-1] if self.history else self.first
+        exchange, before = self._exchange, self.history[-1] if self.history else self.first
         resting = list(filter(self._rests, self.pending))  # they are in nobody's way
-        chosen = resting or shares.next_round(self.pending)
-        own = [(index, self._step(sweep, index)) for index in chosen if index in shares.own]
+        chosen = resting or exchange.next_round(self.pending)
+        own = [(index, self._step(sweep, index)) for index in chosen if index in exchange.own]
         steps: dict[int, Tensor | None] = {}
-        for index, step in chain(*shares.team.gather(own)):
+        for index, step in chain(*exchange.group.gather(own)):
             self.history.append(step.moved(before, self.history[-1] if self.history else before))
             self.pending.remove(index)
             self._shelve(index)
             if step.accepted and not resting:
-                steps[index] = self._memory[index]["step"] if index in shares.own else None
-        for border, part in shares.borders(steps, self.x):
+                steps[index] = self._memory[index]["step"] if index in exchange.own else None
+        for border, part in exchange.borders(steps, self.x):
             self._data.at(self.x, border).accept(part)
             self.x[:, *border] += part

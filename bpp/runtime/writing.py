@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO, cast
 
-from bpp._errors import InputError, require
+from bpp.runtime.errors import InputError, require
 
 Replaceable = bool | Callable[[Path], bool]
 """Whether a file that has the name by the time the new one is ready may be replaced, or a test of that file."""

@@ -9,8 +9,6 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from bpp._errors import require
-from bpp._storage import in_strips
 from bpp.estimates.blur import NO_BLUR
 from bpp.estimates.choice import Candidates, fills_its_window, mixes_light
 from bpp.estimates.highlights import lamps
@@ -28,6 +26,8 @@ from bpp.problem.units import Units
 from bpp.restoration.observation import Observation
 from bpp.restoration.plan import Degradation
 from bpp.restoration.settings import BASELINES, NO_MASK, Settings
+from bpp.runtime.errors import require
+from bpp.runtime.storage import in_strips
 
 _CAMERA_NOISE = "its noise is not white, and was removed at its real strength; if detail is lost, try --noise gaussian"
 _UNMEASURED = "too few of its pixels lie together to measure the noise, so {} was assumed; give --noise-level"
@@ -45,7 +45,7 @@ _STARS = "were given their measured flux; --nonnegative false turns that off"
 _NO_BLUR = "no blur was found that fits all of it"
 
 
-def find_degradation(observation: Observation, settings: Settings) -> tuple[Degradation, Observation]:
+def diagnose(observation: Observation, settings: Settings) -> tuple[Degradation, Observation]:
     """With the observation in the degradation's units."""
     require(settings.task != "inpaint" or observation.seen is not None, NO_MASK)
     inquiry = _Inquiry(observation, settings)
@@ -114,9 +114,11 @@ class _Inquiry:
     def __init__(self, observation: Observation, settings: Settings) -> None:
         self._observation, self._settings = observation, settings
         units = observation.units
-        self._starry = settings.screens and settings.mask is None and not (observation.integer and units.is_identity)
+        self._starry = (
+            settings.detects_artifacts and settings.mask is None and not (observation.integer and units.is_identity)
+        )
         self._starry = self._starry and settings.method not in BASELINES and has_dark_sky(observation.measured)
-        self._photo = settings.screens and not (units.counts or self._starry)
+        self._photo = settings.detects_artifacts and not (units.counts or self._starry)
         self._deblurs_a_photo = self._photo and settings.task == "deblur" and observation.seen is None
         self._marks = overlay(observation.measured) if self._deblurs_a_photo else None
         self._picture = observation.measured
@@ -158,7 +160,7 @@ class _Inquiry:
     def explain_no_blur(self, level: float) -> None:
         settings = self._settings
         whole = self._observation.seen is None and self._observation.hot is None and not settings.nonnegative
-        unchanged = level == 0 and whole and settings.screens and settings.sigma is None
+        unchanged = level == 0 and whole and settings.detects_artifacts and settings.sigma is None
         done = "nothing was changed" if unchanged else "it was only denoised"
         advice = "try --kernel shake, or a size" if settings.shake_window is None else "try a size"
         self._warn(f"{self._observation.withdrawn or _NO_BLUR}, so {done}; {advice}, as in --kernel disk:3")

@@ -9,10 +9,10 @@ from pathlib import Path
 import psutil
 import torch
 
-from bpp._errors import require
-from bpp._storage import on_disk
-from bpp._streams import warn
 from bpp.restoration import memory
+from bpp.runtime.errors import require
+from bpp.runtime.storage import on_disk
+from bpp.runtime.streams import warn
 
 _WORK = 300_000_000
 """Besides the network and the state: the estimates, the start's tiles, a few strips, and libraries loaded late."""
@@ -21,7 +21,7 @@ _DISK_OVER_STATE = 1.5
 """The state is joined by the output, and by a saved copy of part of it."""
 
 
-class HostBound:
+class HostMemoryLimit:
     """Without a `limit`, each job may take the memory that is free. What the process holds by now counts."""
 
     def __init__(self, limit: int | None) -> None:

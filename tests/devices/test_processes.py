@@ -9,16 +9,16 @@ import numpy as np
 import pytest
 import torch
 
-from bpp._team import Team
-from bpp._tensors import partition
 from bpp.restoration.memory import choose_layout, patch_pixels
-from bpp.solver.shares import Shares
-from tests.devices.team import CASES, SIZE
+from bpp.runtime.processes import ProcessGroup
+from bpp.runtime.tensors import partition
+from bpp.solver.halo_exchange import HaloExchange
+from tests.devices.processes import CASES, SIZE
 from tests.helpers import ROOT
 
 
 def test_processes_that_share_a_picture_do_what_one_would_do_in_their_order(tmp_path):
-    subprocess.run([sys.executable, "-m", "tests.devices.team", tmp_path], cwd=ROOT, check=True, timeout=240)
+    subprocess.run([sys.executable, "-m", "tests.devices.processes", tmp_path], cwd=ROOT, check=True, timeout=240)
     outcomes = torch.load(tmp_path / "outcomes", weights_only=False)
     assert outcomes["failures"] == ["the second has failed"] * SIZE
     for name in CASES:
@@ -40,11 +40,11 @@ def test_processes_that_share_a_picture_do_what_one_would_do_in_their_order(tmp_
 
 
 def rounds_of(blocks, processes, reach, circular):
-    team = SimpleNamespace(rank=0, size=processes)
-    team.owner = Team.owner.__get__(team)
-    shares, pending = Shares(team, blocks, reach, circular), list(range(len(blocks)))
+    group = SimpleNamespace(rank=0, size=processes)
+    group.owner = ProcessGroup.owner.__get__(group)
+    exchange, pending = HaloExchange(group, blocks, reach, circular), list(range(len(blocks)))
     while pending:
-        yield (chosen := shares.next_round(pending))
+        yield (chosen := exchange.next_round(pending))
         pending = [index for index in pending if index not in chosen]
 
 

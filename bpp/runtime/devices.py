@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import Tensor
 
-from bpp._errors import first_line
+from bpp.runtime.errors import first_line
 
 _OUT_OF_MEMORY = re.compile(r"out of memory|ALLOC(ATION)?_FAILED|(CUFFT|CUDNN_STATUS|CUSOLVER_STATUS)_INTERNAL_ERROR")
 

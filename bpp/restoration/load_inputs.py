@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bpp._errors import InputError, require
 from bpp.images.masks import marked_pixels
 from bpp.images.matrices import read_matrix, stated_error, stated_sampling
 from bpp.images.read import read_picture
@@ -15,6 +14,7 @@ from bpp.images.sources import locate
 from bpp.problem import kernels
 from bpp.problem.kernels import Blur
 from bpp.problem.psf import measured_blur, resampled
+from bpp.runtime.errors import InputError, require
 
 _SAME_SIZE = 0.03
 """Pixel sizes that differ by less than this share are taken to be one size, rounded in two ways."""

@@ -19,7 +19,7 @@ import numpy as np
 import psutil
 from numpy.typing import NDArray
 
-from bpp._errors import InputError
+from bpp.runtime.errors import InputError
 
 T = TypeVar("T")
 

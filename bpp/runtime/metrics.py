@@ -7,7 +7,7 @@ import math
 
 from torch import Tensor
 
-from bpp._tensors import grow, tiles, total
+from bpp.runtime.tensors import grow, tiles, total
 
 _SSIM_REACH = 5
 _HIGHEST_PSNR = 200.0  # stands for infinity, which JSON does not have

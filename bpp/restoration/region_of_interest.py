@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
-from bpp._errors import require
-from bpp._tensors import Filling, Region
 from bpp.prior.architecture import GRID
 from bpp.restoration.observation import Observation
-from bpp.restoration.plan import Degradation, Excerpt, Plan
+from bpp.restoration.plan import Degradation, Plan, RegionOfInterest
 from bpp.restoration.settings import Settings
+from bpp.runtime.errors import require
+from bpp.runtime.tensors import Filling, Region
 
 _MARGIN = 32
 """In the result's pixels. The kernel's side is added."""
@@ -33,9 +33,9 @@ def crop_regions(settings: Settings, shape: tuple[int, ...]) -> dict[str, Region
     return {"input": given, "degraded": (down, across), "image": given}
 
 
-def excerpt(
+def cut_out(
     whole: Observation, degradation: Degradation, settings: Settings
-) -> tuple[Observation, Degradation, Excerpt]:
+) -> tuple[Observation, Degradation, RegionOfInterest]:
     """The measurements that the crop depends on, as a picture of their own, and where they lie.
 
     The `reference` and the `recorded` measurements cover only the crop.
@@ -67,7 +67,9 @@ def excerpt(
         stars = replace(stars, places=stars.places - np.array([0, rows.start, columns.start]))
         stars = stars.only(np.all((stars.places >= 0) & (stars.places < observation.measured.shape), axis=1))
     corner = scale * rows.start, scale * columns.start
-    place = Excerpt(_from(corner, regions["image"]), _from((rows.start, columns.start), regions["degraded"]), corner)
+    place = RegionOfInterest(
+        _from(corner, regions["image"]), _from((rows.start, columns.start), regions["degraded"]), corner
+    )
     if settings.task == "inpaint" and not degradation.stars:
         # A wide hole is filled by the start, which depends on all that is fitted with it. F then changes only in holes.
         place = place._replace(whole=degradation.problem(whole), leeway=max(1, _holes(observation) / _holes(whole)))
@@ -76,7 +78,7 @@ def excerpt(
 
 def start_of(plan: Plan, fill: Filling) -> Tensor:
     """x₀. If it is the whole picture's, only the tiles that the excerpt touches are fitted."""
-    schedule, corner, whole = plan.schedule, plan.excerpt.corner, plan.excerpt.whole
+    schedule, corner, whole = plan.schedule, plan.region.corner, plan.region.whole
     weights = schedule.rho * schedule.prox_start, schedule.variation_start
     if whole is None:
         return plan.problem.start(*weights, fill, hasty=schedule.rest > 0)

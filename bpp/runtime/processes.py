@@ -10,8 +10,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from bpp._errors import InputError, first_line
-from bpp._tensors import Region
+from bpp.runtime.errors import InputError, first_line
+from bpp.runtime.tensors import Region
 
 PATIENCE = timedelta(days=7)
 """One large picture can keep a process waiting for long."""
@@ -21,7 +21,7 @@ class _Elsewhere(InputError):
     """Another process has failed, and all know of it."""
 
 
-class Team:
+class ProcessGroup:
     """By default, this process alone. All processes must make the same calls in the same order, within `together`.
 
     Each exchange opens with `gather`. So a process that fails can always say so, whichever exchange the others are at.
@@ -33,12 +33,12 @@ class Team:
         self.bytes_swapped = 0
 
     @classmethod
-    def of_all(cls) -> "Team":
+    def of_all(cls) -> "ProcessGroup":
         """Those of `torch.distributed`. They talk through the hosts' memory, which works for every kind of device."""
         return cls(dist.new_group(backend="gloo", timeout=PATIENCE))
 
     def leave(self) -> None:
-        """After the last exchange, so that `hang_up` can end the team's threads."""
+        """After the last exchange, so that `hang_up` can end the group's threads."""
         self._group = None
 
     @property

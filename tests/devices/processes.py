@@ -8,11 +8,11 @@ import torch
 import torch.distributed as dist
 
 from bpp import InputError, Settings
-from bpp._team import Team
-from bpp._tensors import whole
 from bpp.prior import tuning
 from bpp.restoration.engine import Engine, Observer
 from bpp.restoration.observation import Request
+from bpp.runtime.processes import ProcessGroup
+from bpp.runtime.tensors import whole
 from tests.helpers import photo
 
 SIZE = 3
@@ -45,7 +45,7 @@ class Recorder(Observer):
             self.saved = tensors, list(method.history), list(method.pending)
         if run.plan.settings.halo == "exact":
             x = method.x.clone()
-            run.team.complete(x, method.blocks)
+            run.group.complete(x, method.blocks)
             self.true.append(run.problem.data_term().start(x, []) + run._potential.start(x, [whole(x)]))
 
 
@@ -69,7 +69,7 @@ class Replay(Observer):
 
 class Failing(Observer):
     def on_run_step(self, run, step):
-        if run.team.rank == 1:
+        if run.group.rank == 1:
             raise InputError("the second has failed")
 
 
@@ -77,24 +77,24 @@ def work(rank, folder):
     torch.set_num_threads(1)
     tuning._LARGE = 0
     dist.init_process_group("gloo", (folder / "meeting").as_uri(), rank=rank, world_size=SIZE)
-    team, engine, cpu, outcomes = Team.of_all(), Engine(Settings()), torch.device("cpu"), {}
+    group, engine, cpu, outcomes = ProcessGroup.of_all(), Engine(Settings()), torch.device("cpu"), {}
     for name, (shape, options) in CASES.items():
         picture = torch.from_numpy(photo(*shape, "camera", 200, 0)[None] / np.float32(255))
         settings, seen = Settings(**COMMON | options), Recorder()
-        with team.together():
-            shared = engine.restore(Request(picture, team=team), cpu, [seen], settings)
-        if team.leads:
+        with group.together():
+            shared = engine.restore(Request(picture, group=group), cpu, [seen], settings)
+        if group.leads:
             outcomes[name] = {"shared": shared, "rounds": seen.order, "true": seen.true}
             replays = {"alone": Replay(seen.order), "resumed": Replay(seen.order, seen.saved)}
             for key, replay in replays.items():
                 outcomes[name][key] = engine.restore(Request(picture), cpu, [replay], settings)
             outcomes[name]["states"] = seen.saved[0], replays["alone"].state
     try:
-        with team.together():
-            engine.restore(Request(picture, team=team), cpu, [Failing()], settings)
+        with group.together():
+            engine.restore(Request(picture, group=group), cpu, [Failing()], settings)
     except InputError as error:
-        outcomes["failures"] = team.gather(str(error))
-    if team.leads:
+        outcomes["failures"] = group.gather(str(error))
+    if group.leads:
         torch.save(outcomes, folder / "outcomes")
 
 
