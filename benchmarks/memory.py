@@ -42,6 +42,6 @@ def gradient_memory(weights: str, side: int, count: int) -> int:
     """For the largest of `count` padded blocks of a square colour picture."""
     potential = Potential(_network(weights), 0.05)
     x = torch.zeros(3, side, side)
-    blocks = partition(x.shape, *choose_layout(count, (side, side), potential.halo, 0, 0), GRID)
+    blocks = partition(x.shape, *choose_layout(count, (side, side), potential.halo, 0, 0), grid=GRID)
     largest = max(blocks, key=lambda block: torch.Size(size(grow(block, potential.halo, x.shape)[0])).numel())
     return peak_tensor_bytes(lambda: potential.at(x, largest))

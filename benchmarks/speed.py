@@ -20,11 +20,11 @@ from benchmarks.common import Array, centre, load, parser, restore, table
 from benchmarks.memory import peak_tensor_bytes
 from benchmarks.meter import METER, Meter, metered
 from benchmarks.scores import psnr
+from bpp.operators.kernels import named_kernel
 from bpp.prior import potential
 from bpp.prior.architecture import Architecture
 from bpp.prior.network import FrozenNetwork
 from bpp.prior.weights import Weights, load_weights
-from bpp.problem.kernels import named_kernel
 from bpp.restoration import run
 from bpp.restoration.engine import Observer
 from bpp.restoration.precision import is_faster

@@ -7,9 +7,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from bpp.restoration.arrays import restore
+    from bpp.api.prior import Prior
+    from bpp.api.reconstructor import BlockPHILAReconstructor
+    from bpp.api.restore import restore
     from bpp.restoration.module import RestorationModule
-    from bpp.restoration.reconstructor import BlockPHILAReconstructor
     from bpp.restoration.result import Result
     from bpp.restoration.settings import Settings
     from bpp.runtime.errors import InputError, RestorationWarning
@@ -25,6 +26,7 @@ __all__ = [
     "CropDataModule",
     "GSDenoiserModule",
     "InputError",
+    "Prior",
     "RestorationModule",
     "RestorationWarning",
     "Result",
@@ -37,17 +39,18 @@ __all__ = [
 # Imported on first use, so that the command lines can answer before torch has loaded.
 _HOMES = {
     "BlockPHILA": "solver.phila",
-    "BlockPHILAReconstructor": "restoration.reconstructor",
+    "BlockPHILAReconstructor": "api.reconstructor",
     "CropDataModule": "training.data",
     "GSDenoiserModule": "training.module",
     "InputError": "runtime.errors",
+    "Prior": "api.prior",
     "RestorationModule": "restoration.module",
     "RestorationWarning": "runtime.errors",
     "Result": "restoration.result",
     "Settings": "restoration.settings",
     "SolverSettings": "solver.settings",
     "Step": "solver.progress",
-    "restore": "restoration.arrays",
+    "restore": "api.restore",
 }
 
 

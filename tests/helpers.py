@@ -58,14 +58,14 @@ def random(*shape, seed=0):
     return torch.randn(*shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
 
 
-def dense(operator, kernel):
+def dense(operator, kernel, scale=1):
     """The matrix of an operator on one channel, from SciPy: convolve, cut out the frame, subsample, mask."""
     columns = []
-    for unit in np.eye(np.prod(operator.canvas)):
+    for unit in np.eye(np.prod(operator.domain)):
         pad = max(kernel.shape)
-        padded = np.pad(unit.reshape(operator.canvas), pad, mode="wrap" if operator.circular else "constant")
+        padded = np.pad(unit.reshape(operator.domain), pad, mode="wrap" if operator.circular else "constant")
         image = ndimage.convolve(padded, kernel, mode="constant")[pad:-pad, pad:-pad]
-        image = image[operator.frame][:: operator.scale, :: operator.scale]
+        image = image[operator.frame][::scale, ::scale]
         columns.append((image if operator.seen is None else image * operator.seen[0].numpy()).ravel())
     return torch.from_numpy(np.array(columns).T)
 

@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 from scipy import ndimage, signal
 
-from bpp.problem.kernels import spreads
+from bpp.operators.kernels import spreads
 from bpp.simulation import blurs
 from bpp.simulation.camera import NOISES, photograph, to_light, to_values
 from bpp.simulation.draws import pick

@@ -17,8 +17,8 @@ from scipy import ndimage
 from bpp import InputError
 from bpp.batch import memory_limit
 from bpp.images.read import read_stack
+from bpp.operators.interpolation import fill_holes
 from bpp.problem.noise import poisson
-from bpp.problem.start import fill_holes
 from bpp.runtime import storage
 from tests.helpers import camera, photo, random, save
 

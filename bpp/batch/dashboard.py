@@ -14,7 +14,7 @@ from lightning import Callback, Trainer
 from torch import Tensor
 
 from bpp.batch.events import EventFile
-from bpp.problem.kernels import Kernel
+from bpp.operators.kernels import Kernel
 from bpp.restoration.engine import Observer
 from bpp.restoration.memory import peak_bytes
 from bpp.restoration.result import Result
@@ -40,9 +40,13 @@ class Dashboard(Callback, Observer):
         self._writer: Any = None
         self._followed: dict[str, tuple[int, int]] = {}
 
-    def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
+    def make_folder(self) -> None:
         with self._writing():
-            self.folder = new_folder(self.folder, "restore") if trainer.is_global_zero else self.folder
+            self.folder = new_folder(self.folder, "restore")
+
+    def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
+        if trainer.is_global_zero:
+            self.make_folder()
         self.folder, self.failed = trainer.strategy.broadcast((self.folder, self.failed))
 
     def on_run_start(self, run: Run) -> None:
@@ -71,9 +75,11 @@ class Dashboard(Callback, Observer):
 
     def _start(self, run: Run) -> None:
         self._writer = EventFile(self.folder / re.sub(r"[^\w./-]|\.(?=\.)", "_", run.name))
-        self._writer.add_image("pictures/1 before", _preview(run.problem.measured[:, *run.plan.region.covered]), 0)
-        if run.problem.operator.kernel.size > 1:
-            self._writer.add_image("pictures/4 kernel", _kernel_picture(run.problem.operator.kernel), 0)
+        problem, degradation = run.problem, run.plan.degradation
+        before = problem.operator.backproject(problem.measured) if degradation.operator else problem.measured
+        self._writer.add_image("pictures/1 before", _preview(before[:, *run.plan.region.covered]), 0)
+        if degradation.blur.kernel.size > 1:
+            self._writer.add_image("pictures/4 kernel", _kernel_picture(degradation.blur.kernel), 0)
         if run.method.first and not run.method.history:
             self._objective(run.method.first)
         self._scores("quality", run.iterate, run.reference, len(run.method.history))
@@ -113,6 +119,8 @@ def _kernel_picture(kernel: Kernel) -> Tensor:
 
 
 def _preview(picture: Tensor) -> Tensor:
+    """Reduced. Of channels that are not colours, it shows the first."""
+    picture = picture if len(picture) == 3 else picture[:1]
     factor = math.ceil(max(picture.shape[1:]) / _PREVIEW_SIDE)
     pooled = [F.avg_pool2d(strip, factor, ceil_mode=True).cpu() for strip in picture.split(16 * factor, dim=1)]
     return torch.cat(pooled, dim=1).nan_to_num().clamp(0, 1)

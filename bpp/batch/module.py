@@ -21,7 +21,7 @@ from bpp.images.matrices import write_matrix
 from bpp.images.read import read_cost, read_shape, read_stack
 from bpp.images.sources import locate
 from bpp.images.write import depth_for, read_back, write_picture
-from bpp.problem.kernels import is_named
+from bpp.operators.kernels import is_named
 from bpp.restoration.engine import Engine
 from bpp.restoration.module import RestorationModule
 from bpp.restoration.output import Output

@@ -16,7 +16,7 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from bpp.images.picture import Picture
-from bpp.problem.kernels import Blur, is_named
+from bpp.operators.kernels import Blur, is_named
 from bpp.problem.noise.poisson import Counts
 from bpp.problem.units import Units
 from bpp.restoration.engine import Observer

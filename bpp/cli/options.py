@@ -66,7 +66,11 @@ _GROUPS: dict[str, list[tuple[str, str, str]]] = {
             "(default: auto for deblur, bicubic for sr, gaussian:1.6 with --simulate)",
         ),
         ("scale", "N", "super-resolution factor (default: 2)"),
-        ("mask", "FILE", "for inpaint: white is missing (default: only what the picture marks as missing)"),
+        (
+            "mask",
+            "FILE",
+            "white is missing, and is filled in any task (default: only what the picture marks as missing)",
+        ),
         ("boundary", "KIND", "open (default): the scene goes on outside the frame; or circular, the paper's"),
         (
             "noise",

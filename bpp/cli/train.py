@@ -21,8 +21,8 @@ from bpp.cli.common import quieten_libraries, run
 from bpp.cli.config import CONFIG_VERSION, as_text, read_config, require_config_version
 from bpp.cli.hardware import trainer_arguments
 from bpp.cli.launchers import ignore_idle_allocation, is_spare_task, launched_tasks
+from bpp.operators.kernels import is_named
 from bpp.prior.weights import read_checkpoint
-from bpp.problem.kernels import is_named
 from bpp.runtime.devices import is_out_of_memory
 from bpp.runtime.errors import InputError, first_line, require
 from bpp.runtime.files import find_config, new_folder

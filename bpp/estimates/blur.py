@@ -14,8 +14,8 @@ from scipy.optimize import OptimizeResult, least_squares
 
 from bpp.estimates.crop import Crop
 from bpp.estimates.sampling import Array, patch_spectra, spectrum_side, taper, transfer
+from bpp.operators.kernels import Kernel, disk, motion
 from bpp.prior.tuning import LOWEST_NOISE
-from bpp.problem.kernels import Kernel, disk, motion
 
 NO_BLUR = "gaussian:0"
 

@@ -19,8 +19,8 @@ from bpp.estimates.judge_network import ERROR_SHARE, SIDE
 from bpp.estimates.preview import SIGNS_OF_LIGHT, Preview
 from bpp.estimates.sampling import Mask
 from bpp.estimates.shake import SEARCHES, Search, find_shake
+from bpp.operators.kernels import Blur, Kernel, named_kernel
 from bpp.prior.tuning import LOWEST_NOISE
-from bpp.problem.kernels import Blur, Kernel, named_kernel
 
 _WINDOWS = (31, 63, 111)
 """The sides of the squares that a shake is looked for in."""

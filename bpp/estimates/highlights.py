@@ -6,7 +6,7 @@ from scipy import ndimage
 from torch import Tensor
 
 from bpp.estimates.sampling import Array, Mask
-from bpp.problem.kernels import Kernel
+from bpp.operators.kernels import Kernel
 from bpp.runtime.storage import in_strips
 
 CLIPPED = 0.98

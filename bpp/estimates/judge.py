@@ -13,7 +13,7 @@ from bpp.estimates.networks import turned
 from bpp.estimates.preview import Preview
 from bpp.estimates.sampling import Plane
 from bpp.estimates.traits import Traits
-from bpp.problem.kernels import Kernel
+from bpp.operators.kernels import Kernel
 from bpp.runtime.tensors import no_gradients
 
 _GROUPS = 8

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from bpp.estimates.crop import gradients
 from bpp.estimates.networks import HIDDEN, PatchNetwork, smoothed
 from bpp.estimates.sampling import Array, Mask, Plane, cell_means
-from bpp.problem.kernels import named_kernel
+from bpp.operators.kernels import named_kernel
 
 PATCH, GROUP = 48, 4
 """The side of a patch, and how many of them the network reads at once."""

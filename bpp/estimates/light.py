@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from bpp.problem.problem import Problem
-from bpp.problem.start import interpolate, total_variation_fit
+from bpp.problem.start import total_variation_fit
 from bpp.runtime.storage import in_strips
 
 GAMMA = 2.2
@@ -19,7 +19,7 @@ GAMMA = 2.2
 
 def with_values_mixed(problem: Problem) -> Problem:
     """With the measurements that a blur of the stored values would have given."""
-    first = _fit(problem, interpolate(problem.operator, problem.measured))
+    first = _fit(problem, problem.operator.backproject(problem.measured))
     # The first scene has the halos, and overrates the difference.
     return _corrected(problem, _fit(_corrected(problem, first), first))
 
@@ -33,5 +33,5 @@ def _corrected(problem: Problem, scene: Tensor) -> Problem:
         return measured.where(measured >= 1, measured - light.clamp(min=0) ** (1 / GAMMA) + values)
 
     scene = in_strips(torch.relu, scene)
-    light, values = problem.operator(in_strips(lambda part: part**GAMMA, scene)), problem.operator(scene)
+    light, values = problem.operator.apply(in_strips(lambda part: part**GAMMA, scene)), problem.operator.apply(scene)
     return replace(problem, measured=in_strips(less_excess, problem.measured, light, values))

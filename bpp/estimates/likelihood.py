@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 
 from bpp.estimates.crop import Crop, gradients, periodic, roughness
 from bpp.estimates.sampling import Array, cell_means, transfer
-from bpp.problem.kernels import Kernel, named_kernel
+from bpp.operators.kernels import Kernel, named_kernel
 
 _CELL = 7
 _MARGIN = 2

@@ -16,9 +16,9 @@ from bpp.estimates.networks import turned
 from bpp.estimates.noise_network import BAND_EDGES, BANDS, GROUP, PATCH, NoiseNetwork, amplitude, opponent_colours
 from bpp.estimates.preview import wiener_filter
 from bpp.estimates.sampling import Array, sample_patches, transfer
-from bpp.problem.kernels import Kernel
+from bpp.operators.interpolation import fill_holes
+from bpp.operators.kernels import Kernel
 from bpp.problem.noise.model import Noise
-from bpp.problem.start import fill_holes
 from bpp.runtime.storage import thinned
 from bpp.runtime.tensors import no_gradients
 

@@ -9,8 +9,8 @@ from bpp.estimates.crop import Crop, gradients, gradients_adjoint, periodic, rou
 from bpp.estimates.highlights import CLIPPED
 from bpp.estimates.light import GAMMA
 from bpp.estimates.sampling import Plane, transfer
+from bpp.operators.kernels import Kernel
 from bpp.prior.tuning import LOWEST_NOISE
-from bpp.problem.kernels import Kernel
 
 _GRADIENT_POWER = 0.003
 """The variance of the differences between neighbours in a typical sharp photo that spans 0 to 1."""

@@ -15,7 +15,7 @@ from scipy import fft, ndimage
 
 from bpp.estimates.crop import Crop, gradients, gradients_adjoint, periodic, roughness
 from bpp.estimates.sampling import Plane, transfer
-from bpp.problem.kernels import Kernel, trimmed
+from bpp.operators.kernels import Kernel, trimmed
 
 
 class Search(NamedTuple):

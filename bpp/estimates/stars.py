@@ -11,7 +11,7 @@ from scipy import ndimage
 from torch import Tensor
 
 from bpp.estimates.sampling import Array, Mask, Plane, mirrored
-from bpp.problem.kernels import Kernel
+from bpp.operators.kernels import Kernel
 from bpp.runtime.storage import in_strips, new_like, strips
 from bpp.runtime.tensors import grow
 

@@ -9,7 +9,7 @@ from bpp.estimates.judge_network import FLOOR, PATCH
 from bpp.estimates.likelihood import Likelihood
 from bpp.estimates.preview import Preview
 from bpp.estimates.sampling import Array, Plane, transfer
-from bpp.problem.kernels import Kernel, spreads
+from bpp.operators.kernels import Kernel, spreads
 
 
 class Traits:

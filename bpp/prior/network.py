@@ -1,25 +1,107 @@
-"""The network N_σ, frozen and arranged for speed."""
+"""The network N_σ: a GS-DRUNet, frozen and arranged for speed, or one of the user's own."""
 
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from os import PathLike
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from bpp.prior.architecture import GRID
-from bpp.prior.weights import Weights
+from bpp.prior.architecture import GRID, Architecture
+from bpp.prior.learned import Learned
+from bpp.prior.weights import Weights, load_weights
+from bpp.runtime.errors import require
 from bpp.runtime.tensors import no_gradients
 
 _CACHED_VALUES = 2**19
 """So many stay in a processor's cache from one operation to the next."""
 
 
-class FrozenNetwork:
-    """Computes x − N_σ(x) for C×H×W patches of any size, grey or colour.
+class Network(ABC):
+    """What the potential and the planning ask of a network. `Weights` explains the attributes that they share."""
+
+    architecture: Architecture | None
+    device: torch.device
+    dtype: torch.dtype
+    tuning: str
+    learned: Mapping[str, Learned]
+    sigma_range: tuple[float, float]
+
+    @abstractmethod
+    def residual(self, patch: Tensor, sigma: float) -> Tensor:
+        """x − N_σ(x) for a C×H×W patch of any size, on the network's device. g(x) is half its squared norm."""
+
+    @abstractmethod
+    def bytes_per_pixel(self, channels: int) -> float:
+        """The working memory of a gradient."""
+
+
+def network_for(
+    weights: str | PathLike[str] | Callable[..., Any],
+    channels: int,
+    device: torch.device,
+    dtype: torch.dtype = torch.float32,
+) -> Network:
+    """For images of so many channels. Unless those are three, each is taken as a grey image."""
+    if callable(weights):
+        require(dtype == torch.float32, "precision is only for bpp's own networks; use autocast within yours")
+        return OwnNetwork(weights, device)
+    loaded = load_weights(str(weights), 3 if channels == 3 else 1)
+    fits = channels in (1, 3) or loaded.architecture.channels == 1
+    require(fits, f"weights {weights} are for colour, and an image of {channels} channels needs grey ones")
+    return FrozenNetwork(loaded, device, dtype)
+
+
+class OwnNetwork(Network):
+    """The user's function N(x, σ). A module stays on its own device and in its own mode, and is never changed."""
+
+    def __init__(self, function: Callable[..., Any], device: torch.device) -> None:
+        first = next(function.parameters(), None) if isinstance(function, nn.Module) else None
+        self._function, self.architecture = function, None
+        self.device, self.dtype = (device, torch.float32) if first is None else (first.device, first.dtype)
+        self.tuning, self.learned, self.sigma_range = Weights.tuning, {}, (0.0, 1.0)
+
+    def residual(self, patch: Tensor, sigma: float) -> Tensor:
+        height, width = patch.shape[1:]
+        x = F.pad(patch.to(self.device, self.dtype)[None], (0, -width % GRID, 0, -height % GRID), mode="replicate")
+        output = self._function(x, sigma)
+        require(
+            isinstance(output, Tensor) and output.shape == x.shape, "the network must return a tensor like its input"
+        )
+        require(output.requires_grad or not x.requires_grad, "the network must be differentiable in its input")
+        return (x - output)[0, :, :height, :width]
+
+    def bytes_per_pixel(self, channels: int) -> float:
+        """Twice what a pass keeps for the gradient. Two sizes are tried, so that the weights do not count."""
+
+        def kept(side: int) -> int:
+            sizes: list[int] = []
+
+            def note(tensor: Tensor) -> Tensor:
+                sizes.append(tensor.nbytes)
+                return tensor
+
+            with (
+                torch.inference_mode(False),
+                torch.enable_grad(),
+                torch.autograd.graph.saved_tensors_hooks(note, lambda x: x),
+            ):
+                self.residual(torch.zeros(channels, side, side, requires_grad=True), 0.1)
+            return sum(sizes)
+
+        return max(2 * (kept(64) - kept(32)) / (64**2 - 32**2), 8 * channels * self.dtype.itemsize)
+
+
+class FrozenNetwork(Network):
+    """A GS-DRUNet, for patches that are grey or in colour.
 
     `dtype` is the type of the inner layers; the first and the last stay in at least float32.
     """
+
+    architecture: Architecture
 
     def __init__(
         self, weights: Weights, device: torch.device | str = "cpu", dtype: torch.dtype = torch.float32

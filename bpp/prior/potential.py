@@ -9,20 +9,25 @@ import torch
 from torch import Tensor
 
 from bpp.prior.architecture import GRID, Architecture
-from bpp.prior.network import FrozenNetwork
+from bpp.prior.network import Network
+from bpp.runtime.errors import InputError
 from bpp.runtime.storage import copied, new_like
 from bpp.runtime.tensors import Filling, Region, all_of, dot, grow, whole
 
 
-def halo_pixels(halo: int | str, architecture: Architecture) -> int:
+def halo_pixels(halo: int | str, architecture: Architecture | None) -> int:
     """The halo on the network's grid. `exact` is twice the radius: once for N, once for its adjoint."""
-    return GRID * math.ceil((2 * architecture.radius if halo == "exact" else int(halo)) / GRID)
+    if halo == "exact":
+        if architecture is None:
+            raise InputError("the exact halo of your own network is not known; give twice its receptive radius")
+        halo = 2 * architecture.radius
+    return GRID * math.ceil(int(halo) / GRID)
 
 
 class _Pass:
     """One forward pass on a patch, with its graph if the gradient may be wanted."""
 
-    def __init__(self, network: FrozenNetwork, patch: Tensor, sigma: float, graph: bool) -> None:
+    def __init__(self, network: Network, patch: Tensor, sigma: float, graph: bool) -> None:
         with torch.inference_mode(False), torch.set_grad_enabled(graph):
             self._patch = (patch.clone() if patch.is_inference() else patch.detach()).requires_grad_(graph)
             self._residual = network.residual(self._patch, sigma)
@@ -42,7 +47,7 @@ class Potential:
     When one block covers the picture, the pass of the accepted trial serves the next gradient too.
     """
 
-    def __init__(self, network: FrozenNetwork, sigma: float, weight: float = 1.0, halo: int = 16) -> None:
+    def __init__(self, network: Network, sigma: float, weight: float = 1.0, halo: int = 16) -> None:
         self.network, self.sigma, self.weight, self.halo = network, sigma, weight, halo
         self._kept: tuple[Tensor, _Pass] | None = None
 
@@ -55,7 +60,7 @@ class Potential:
             value += 0.5 * dot(residual, residual)
         return self.weight * value
 
-    def use(self, network: FrozenNetwork) -> None:
+    def use(self, network: Network) -> None:
         """The same weights in another precision."""
         self.network, self._kept = network, None
 

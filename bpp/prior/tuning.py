@@ -10,6 +10,9 @@ from bpp.runtime.errors import require
 LOWEST_NOISE = 0.002
 """No model of a blur is better than this, so lower noise levels are treated as this one."""
 
+PHYSICS = "physics"
+"""The task of a problem whose operator the user gave."""
+
 _LARGE = 1_000_000
 """From so many pixels, the last tenth of a dB is not worth the minutes that it takes."""
 
@@ -56,12 +59,19 @@ class Defaults:
     """The start's total-variation fit is given this share of the noise level."""
     rest: float = 0.0
     """`SolverSettings.rest`. Where blocks may rest, the start is hasty too."""
+    tau: float = 1e6
+    """The inexactness that the prox may have. The paper's value relies on a good preconditioner."""
+    final_share: float = 1.0
+    """The share of the denoiser's step that the final denoising takes."""
 
 
 def defaults_for(tuning: str, difficulty: Difficulty, learned: Mapping[str, Learned] | None = None) -> Defaults:
     """The rules named `tuning`, corrected by what was learned for this task under Gaussian noise."""
     require(tuning in _TUNINGS, f"the weights ask for the defaults {tuning!r}; upgrade block-phila to use them")
     rules = _TUNINGS[tuning](difficulty)
+    if difficulty.task == PHYSICS:  # at faint noise, a whole step would remove detail that was measured
+        share = min(1.0, difficulty.noise_level / (2 * rules.sigma))
+        return replace(rules, max_sweeps=max(rules.max_sweeps, 24), tau=1.0, final_share=share)
     if not learned or difficulty.task not in learned or not difficulty.has_prox:
         return rules
     entry = learned[difficulty.task]
@@ -102,6 +112,8 @@ def _compact(case: Difficulty) -> Defaults:
         return Defaults(0.03 * hardness + 1.5 * level, lambda sigma: 0.25 / sigma**2, "gd-c-i", 40, 1e-5)
     floor = 0.02 if case.task in ("sr", "inpaint") else 0.03
     sigma = level + hardness * (floor + (1.1 if case.task == "sr" else 0.8) * level - level)
+    if case.task == PHYSICS:  # chosen on demosaicing, MRI and CT of training photos, at three noise levels each
+        sigma = level + hardness * (0.017 + 0.2 * level - level)
     # Photon counts are noisy, and their scenes have more faint texture than photos, which a high σ would flatten.
     sigma *= 0.6 if case.photons else 1
     # Where the operator keeps many frequencies weakly (camera shake), too low a ϱ lets their noise through.

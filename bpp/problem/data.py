@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from bpp.operators.base import LocalOperator, Operator
 from bpp.problem.conjugate import ConjugateDirections
 from bpp.problem.noise.model import Noise
-from bpp.problem.operator import Operator, Window
 from bpp.runtime.tensors import Region, dot, tiles, total
 
 _MOST_PROX_STEPS = 500
@@ -17,10 +17,10 @@ _PROJECTED_STEPS = 7
 
 
 class DataTerm:
-    """It keeps the prediction Ax, so a block's questions touch only the kernel's reach.
+    """It keeps the prediction Ax, so a block's questions touch only the operator's reach.
 
     `clipped` is 1 where the measurement was clipped at white and −1 at black. There the truth may lie
-    beyond the measurement, so only a prediction on the other side counts. `floor` covers the canvas, and adds the
+    beyond the measurement, so only a prediction on the other side counts. `floor` covers x, and adds the
     constraint x ≥ floor, which the start must meet.
     """
 
@@ -37,7 +37,7 @@ class DataTerm:
         self._prediction = measured.new_empty(0)
 
     def start(self, x: Tensor, blocks: list[Region]) -> float:
-        self._prediction = self.operator(x)
+        self._prediction = self.operator.apply(x)
         if self.operator.seen is not None:  # what was not seen is taken as fitted, and no step changes it
             torch.where(self.operator.seen, self._prediction, self._measured, out=self._prediction)
         value = 0.0
@@ -48,13 +48,13 @@ class DataTerm:
         return value
 
     def at(self, x: Tensor, block: Region) -> "LocalData":
-        parts = self.operator.window(block, x), self.noise, self._prediction, self._measured, self._clipped
+        parts = self.operator.restrict(block, x), self.noise, self._prediction, self._measured, self._clipped
         if self._floor is None and self.noise.least_squares:
             return LocalSquares(*parts)
         if self._floor is None and not self.noise.has_prox:
             return LocalData(*parts)
         lowest = None if self._floor is None else (self._floor[:, *block] - x[:, *block]).clamp_(max=0)
-        return LocalBounded(*parts, x=x[:, *block], lowest=lowest, norm=self.operator.norm)
+        return LocalBounded(*parts, x=x[:, *block], lowest=lowest, norm=self.operator.summary.norm)
 
     def squares_at(self, x: Tensor, block: Region) -> "LocalSquares":
         """`at`, for callers that need the prox."""
@@ -68,7 +68,7 @@ class LocalData:
     """The data term as a function of a step on one block. The tensors given cover all measurements."""
 
     def __init__(
-        self, window: Window, noise: Noise, prediction: Tensor, measured: Tensor, clipped: Tensor | None = None
+        self, window: LocalOperator, noise: Noise, prediction: Tensor, measured: Tensor, clipped: Tensor | None = None
     ) -> None:
         self.window, self._noise, self._everywhere = window, noise, prediction
         self._prediction, self._measured = window.take(prediction), window.take(measured)
@@ -116,18 +116,18 @@ class LocalSquares(LocalData):
     def prox(self, linear: Tensor, curvature: Tensor | float, tau: float, min_steps: int) -> Tensor:
         """A step d with h(d) ≤ 2 min h / (2 + τ), where h(d) = ⟨linear, d⟩ + ½ ⟨d, curvature·d⟩ + change(d).
 
-        Where the Fourier solve is exact, that is the answer. Otherwise it preconditions conjugate gradients,
+        Where the operator has a closed form, that is the answer. Otherwise it takes preconditioned conjugate gradients,
         which stop on the primal-dual test: at the dual point v = loss′(r + Md), ψ(v) = h(d) − ½ ‖∇h(d)‖²/curvature.
         """
         shift = curvature.mean().item() if isinstance(curvature, Tensor) else curvature
         gradient = linear + self.gradient()
         if self.window.has_closed_form and self._clipped is None and not isinstance(curvature, Tensor):
-            return -self.window.solve(gradient, shift)
+            return -self.window.precondition(gradient, shift)
 
         step, image = torch.zeros_like(gradient), torch.zeros_like(self._residual)
         directions, model = ConjugateDirections(), 0.0
         for count in range(1, _MOST_PROX_STEPS + 1):
-            direction = directions.next(gradient, self.window.solve(gradient, shift))
+            direction = directions.next(gradient, self.window.precondition(gradient, shift))
             moved = self.window.apply(direction)
             descent, bend = -dot(gradient, direction), dot(direction, curvature * direction) + dot(moved, moved)
             if not bend > 0 or descent**2 / bend <= torch.finfo(step.dtype).eps ** 2 * -model:

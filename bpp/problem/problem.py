@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bpp.operators.base import Operator
 from bpp.problem.data import DataTerm
 from bpp.problem.noise.gaussian import Gaussian
 from bpp.problem.noise.model import Noise
-from bpp.problem.operator import Operator
-from bpp.problem.start import data_prox, interpolate, median_filtered, total_variation_fit
+from bpp.problem.start import data_prox, median_filtered, total_variation_fit
 from bpp.runtime.storage import in_strips, joined
 from bpp.runtime.tensors import Filling, all_of, size
 
@@ -25,7 +25,12 @@ class Problem:
     clipped: bool = False
     limits: tuple[float, float] = (0.0, 1.0)
     floor: Tensor | None = None
-    """The least that x may be, on the canvas."""
+    """The least that x may be, at each of its entries."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of x."""
+        return self.operator.channels or len(self.measured), *self.operator.domain
 
     def data_term(self) -> DataTerm:
         sides = None
@@ -39,9 +44,9 @@ class Problem:
     def start(self, rho: float, variation: float = 1.0, fill: Filling = all_of, hasty: bool = False) -> Tensor:
         """x₀: the measurements, after one prox of the data term with the steplength 1/ϱ.
 
-        That is for the paper's problems. With an open border, holes or clipping, a total-variation fit replaces
-        the prox, and is given the share `variation` of the noise level. For any other loss, least squares
-        stands in. `hasty` is for the fit under Gaussian noise.
+        That is for the paper's problems. For all others, a total-variation fit replaces the prox, and is given the
+        share `variation` of the noise level. For any other loss, least squares stands in.
+        `hasty` is for the fit under Gaussian noise.
         """
         operator, noise = self.operator, self.noise
         if self.floor is not None:
@@ -51,8 +56,8 @@ class Problem:
         if not noise.least_squares:
             stand_in = Problem(operator, without_outliers(self.measured, type(noise)), Gaussian(noise.deviation))
             return stand_in.start(rho * noise.deviation**2, variation, fill)
-        spread, has_margin = interpolate(operator, self.measured), size(operator.frame) != operator.canvas
-        if has_margin or self.clipped or operator.seen is not None:
+        spread, has_margin = operator.backproject(self.measured), size(operator.frame) != operator.domain
+        if has_margin or self.clipped or operator.seen is not None or operator.reach is None:
             return total_variation_fit(self.data_term(), spread, variation * noise.level, fill, hasty)
         return data_prox(self.data_term(), spread, 1 / rho, fill=fill)
 
@@ -63,12 +68,12 @@ def without_outliers(measured: Tensor, model: type[Noise]) -> Tensor:
 
 def degrade(clean: Tensor, operator: Operator, noise: Noise, seed: int) -> Tensor:
     """Simulate measurements, with the same noise on any device. Beyond an open border the scene is mirrored."""
-    margins = ((axis.frame.start, axis.canvas - axis.frame.stop) for axis in operator.axes)
+    margins = ((part.start, side - part.stop) for part, side in zip(operator.frame, operator.domain, strict=True))
     rows, columns = (
         torch.from_numpy(np.pad(np.arange(side), margin, mode="symmetric")).to(clean.device)
         for side, margin in zip(clean.shape[1:], margins, strict=True)
     )
     shape = len(clean), len(rows), len(columns)
     scene = joined(lambda strip: clean.index_select(1, rows[strip]).index_select(2, columns), shape)
-    measured = noise.simulate(operator(scene).cpu(), torch.Generator().manual_seed(seed)).to(clean.device)
+    measured = noise.simulate(operator.apply(scene).cpu(), torch.Generator().manual_seed(seed)).to(clean.device)
     return measured if operator.seen is None else measured.mul_(operator.seen)

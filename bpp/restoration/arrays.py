@@ -1,6 +1,7 @@
-"""`bpp.restore`: one call from an array or tensor to a result."""
+"""Restoring an array or a tensor, which every entry point for Python does in this one way."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -10,7 +11,6 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from bpp.images.picture import Picture, from_array
-from bpp.restoration.engine import Engine
 from bpp.restoration.output import Output
 from bpp.restoration.result import Result
 from bpp.restoration.settings import Settings
@@ -21,34 +21,17 @@ from bpp.runtime.errors import InputError, RestorationWarning, require
 Array = TypeVar("Array", NDArray[Any], Tensor)
 
 
-def restore(
-    image: Array,
-    settings: Settings | None = None,
-    *,
-    reference: Array | None = None,
-    device: torch.device | str | None = None,
-    **options: Any,
-) -> Result[Array]:
-    """Restore one picture. `options` are fields of `Settings`, and win over `settings`.
+Solve = Callable[..., Result[Tensor]]
+"""Restores one plane. It takes the `Request`, its `Settings`, and any number of `Observer`s."""
 
-    An array is H×W or H×W×C; a tensor is H×W, C×H×W or 1×C×H×W. Either may be a stack, whose `axes` can be named.
-    The result's `image` has the kind, layout, type, units and device of `image`.
 
-        result = bpp.restore(blurred, kernel="gaussian:1.6", noise_level=0.03)
-    """
-    settings = replace(settings, **options) if settings else Settings(**options)
-    picture, clean = (
-        _as_picture(image, settings.axes),
-        None if reference is None else _as_picture(reference, settings.axes),
-    )
-    stack, engine, chosen = (
-        Stack(picture, settings, None, clean, "picture"),
-        Engine(settings),
-        choose_device(device, image),
-    )
-    for name in ("image", "degraded")[: 1 + settings.simulate]:
-        stack.outputs[name] = Output(stack.shown, picture.pixels.dtype, stack.white)
-    last = stack.restore(lambda request, own: engine.restore(request, chosen, [stack], own))
+def restore_array(image: Array, settings: Settings, reference: Array | None, name: str, solve: Solve) -> Result[Array]:
+    """By the same steps as a file's pixels. The result's pictures are of the same kind as `image`."""
+    picture = as_picture(image, settings.axes)
+    stack = Stack(picture, settings, None, None if reference is None else as_picture(reference, settings.axes), name)
+    for output in ("image", "degraded") if settings.simulate else ("image",):
+        stack.outputs[output] = Output(stack.shown, picture.pixels.dtype, stack.white)
+    last = stack.restore(lambda request, own: solve(request, own, stack))
 
     def like_input(output: Picture) -> Any:
         if isinstance(image, Tensor):
@@ -57,7 +40,7 @@ def restore(
         return output.stored().astype(dtype, copy=False) if dtype.kind == "f" else output.stored()
 
     for line in stack.outputs["image"].warnings():
-        warnings.warn(line, RestorationWarning, stacklevel=2)
+        warnings.warn(line, RestorationWarning, stacklevel=3)
     pictures = {name: output.picture for name, output in stack.outputs.items()}
     result: Result[Any] = stack.result(pictures["image"], stack.white) if len(stack.parts) > 1 else last
     return replace(result, **{name: like_input(picture) for name, picture in pictures.items()})
@@ -76,11 +59,12 @@ def choose_device(device: torch.device | str | None, image: Any) -> torch.device
         return torch.device("cpu" if reason else "cuda")
     try:
         return torch.empty(0, device=device).device
-    except (RuntimeError, AssertionError) as error:
+    except (RuntimeError, AssertionError, TypeError) as error:
         raise InputError(f"device {device} is not available") from error
 
 
-def _as_picture(image: Any, axes: str | None) -> Picture:
+def as_picture(image: Any, axes: str | None) -> Picture:
+    """An array has its channels last, and a tensor has them before its rows, unless `axes` says otherwise."""
     if isinstance(image, Tensor):
         shape = tuple(image.shape)
         require(
@@ -90,7 +74,11 @@ def _as_picture(image: Any, axes: str | None) -> Picture:
         axes = axes or ("ZSYX" if len(shape) < 3 or shape[-3] <= 4 else "TZYX")[-len(shape) :]
         image = image.detach().cpu()
         image = (image.float() if image.is_floating_point() and image.dtype != torch.float64 else image).numpy()
-    array = np.asarray(image)
+    try:
+        array = np.asarray(image)
+    except ValueError:
+        raise InputError("the picture: its rows are not of one length") from None
+    require(array.ndim, f"the picture must be an array or a tensor, not {type(image).__name__}; restore.py reads files")
     try:
         require(not axes or len(axes) == array.ndim, f"axes {axes} do not fit its shape, {array.shape}")
         return from_array(array, axes)

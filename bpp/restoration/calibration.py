@@ -35,7 +35,7 @@ def simulated_counts(settings: Settings, white: float) -> Counts:
 
 def calibrate(picture: Tensor, settings: Settings, white: float, rescale: bool, integer: bool, lossy: bool) -> Units:
     """`picture` has NaN where it is missing, and 1 where its file has `white`. Without `rescale` that stays white."""
-    rescale &= not (lossy or settings.simulate or settings.sigma or settings.rho or settings.linear_light)
+    rescale &= not (lossy or settings.simulate or settings.linear_light)
     counts = simulated_counts(settings, white) if settings.simulate and settings.noise == "poisson" else None
     if settings.noise == "poisson" or (settings.may_count_photons and not lossy):
         counts = counts or _counts(picture, settings, white)

@@ -27,10 +27,10 @@ _LOST = "has lost detail, since the picture's noise is only about"
 
 
 def flaw_of(x: Tensor, plan: Plan) -> str:
-    """What is wrong with the canvas `x` as the plan's result, as the end of a sentence. Empty if nothing is."""
-    problem = plan.problem
+    """What is wrong with the solver's `x` as the plan's result, as the end of a sentence. Empty if nothing is."""
+    problem, degradation = plan.problem, plan.degradation
     measured = without_outliers(problem.measured, type(problem.noise))
-    if problem.operator.kernel.size > 1 and min(measured.shape[1:]) >= PATCH and _rings(x, measured, problem):
+    if degradation.blur.kernel.size > 1 and min(measured.shape[1:]) >= PATCH and _rings(x, measured, plan):
         return "rings"
     residuals, spread = _residuals(x, measured, problem)
     deviation = problem.noise.deviation
@@ -39,11 +39,11 @@ def flaw_of(x: Tensor, plan: Plan) -> str:
             return "is brighter or darker than the picture"
         if residual.abs().median() > _MOST_RATIO * deviation + _UNSEEN:
             return "does not explain the picture"
-    given = isinstance(plan.settings.noise_level, float) and not plan.settings.simulate
+    given = isinstance(plan.settings.noise_level, float) and not (plan.settings.simulate or degradation.operator)
     if given and problem.noise.level > _UNSEEN:
         reading = read_noise(problem.measured, type(problem.noise), problem.operator.seen)
         if reading and problem.noise.level > _MOST_RATIO * max(reading.level, reading.deviation) + _UNSEEN:
-            shown = reading.level * plan.degradation.units.span
+            shown = reading.level * degradation.units.span
             return f"{_LOST} {shown:.2g}"
     return ""
 
@@ -60,15 +60,15 @@ def warning_of(flaw: str, plan: Plan) -> str:
 def _residuals(x: Tensor, measured: Tensor, problem: Problem) -> tuple[list[Tensor], float]:
     """Each channel's, in a sample of the pixels that were seen and not clipped; and the picture's deviation there."""
     operator, (black, white) = problem.operator, problem.limits
-    values, predicted = thinned(measured).cpu(), thinned(operator(x)).cpu()
+    values, predicted = thinned(measured).cpu(), thinned(operator.apply(x)).cpu()
     counted = (values > black) & (values < white) if problem.clipped else torch.ones_like(values, dtype=torch.bool)
     counted &= True if operator.seen is None else thinned(operator.seen.expand_as(measured)).cpu()
     spread = values[counted].std().item() if counted.sum() > 1 else 0.0
     return [rest[kept] for rest, kept in zip(predicted - values, counted, strict=True)], spread
 
 
-def _rings(x: Tensor, measured: Tensor, problem: Problem) -> bool:
-    operator, scale = problem.operator, problem.operator.scale
+def _rings(x: Tensor, measured: Tensor, plan: Plan) -> bool:
+    problem, operator, scale = plan.problem, plan.problem.operator, plan.degradation.scale
     crop = Survey(measured, None).richest(max(PATCH, SIDE // scale))
     region = [slice(scale * part.start, scale * part.stop) for part in crop.region]
     after = (grey_of(operator.crop(x)[:, *region]) - crop.black) / crop.contrast
@@ -77,7 +77,7 @@ def _rings(x: Tensor, measured: Tensor, problem: Problem) -> bool:
         return False
     enlarged = Crop(before, np.ones(before.shape, bool), crop.contrast, crop.black)
     judge = Judge(enlarged, problem.noise.deviation / len(x) ** 0.5)
-    return judge.of_result(after, operator.kernel).gain < _LEAST_GAIN
+    return judge.of_result(after, plan.degradation.blur.kernel).gain < _LEAST_GAIN
 
 
 def _roughness(plane: Plane) -> float:

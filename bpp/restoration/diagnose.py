@@ -16,13 +16,16 @@ from bpp.estimates.noise import NoiseReading, read_noise
 from bpp.estimates.overlays import overlay
 from bpp.estimates.sampling import Plane, spectrum_side
 from bpp.estimates.stars import Stars, find_stars, has_dark_sky, spreads_light, star_radius
+from bpp.operators.interpolation import fill_holes
+from bpp.operators.kernels import Blur
 from bpp.prior.tuning import LOWEST_NOISE
-from bpp.problem.kernels import Blur
 from bpp.problem.noise.gaussian import Gaussian
 from bpp.problem.noise.model import Noise
 from bpp.problem.noise.poisson import Poisson
 from bpp.problem.problem import without_outliers
 from bpp.problem.units import Units
+from bpp.restoration.exclusions import Reason
+from bpp.restoration.ignored import ignored_options
 from bpp.restoration.observation import Observation
 from bpp.restoration.plan import Degradation
 from bpp.restoration.settings import BASELINES, NO_MASK, Settings
@@ -55,14 +58,15 @@ def diagnose(observation: Observation, settings: Settings) -> tuple[Degradation,
     estimated: list[str] = []
     if units.counts:
         level = units.level
-        estimated += [name for name in ("gain", "offset", "read_noise") if getattr(settings, name) is None]
-        estimated *= not settings.simulate
+        if not settings.simulate:
+            estimated += [name for name in ("gain", "offset", "read_noise") if getattr(settings, name) is None]
     elif level is None:
         level = _as_printed(min(inquiry.level(blur), 0.5), units) / units.span
         estimated.append("noise_level")
-    estimated += ["kernel"] * settings.estimates_blur
-    if settings.estimates_blur and blur.kernel.size == 1:
-        inquiry.explain_no_blur(level)
+    if settings.estimates_blur:
+        estimated.append("kernel")
+        if blur.kernel.size == 1:
+            inquiry.explain_no_blur(level)
 
     clipped = settings.clipped
     if clipped is None:  # without a blur, nothing can ring
@@ -70,10 +74,11 @@ def diagnose(observation: Observation, settings: Settings) -> tuple[Degradation,
     noise = _noise(settings, units, max(level, LOWEST_NOISE), blur)
     nonnegative = bool(units.counts) if settings.nonnegative is None else settings.nonnegative
     stars = None if units.stabilised else inquiry.stars(blur, noise, nonnegative)
-    untouched = inquiry.untouched(blur, clipped, level)
+    excluded = observation.excluded.adding(inquiry.too_sharp(blur, clipped, level), Reason.TOO_SHARP)
     found_light = settings.linear_light is None and inquiry.mixes_light(blur)
-    estimated += ["linear_light"] * found_light
-    corrections = (*blur.remarks, *filter(None, [observation.mask_remark]))
+    if found_light:
+        estimated.append("linear_light")
+    of_inputs = (*blur.remarks, *filter(None, [observation.mask_remark]), *ignored_options(settings))
     degradation = Degradation(
         blur=blur,
         scale=settings.factor,
@@ -82,15 +87,14 @@ def diagnose(observation: Observation, settings: Settings) -> tuple[Degradation,
         noise_level=level if units.counts else float(f"{level * units.span:.12g}"),
         clipped=clipped,
         estimated=tuple(estimated),
-        remarks=(*corrections, *inquiry.remarks),
-        warnings=(*corrections, *inquiry.warnings),
-        untouched=untouched,
+        remarks=(*of_inputs, *inquiry.remarks),
+        warnings=(*of_inputs, *inquiry.warnings),
         units=units,
         nonnegative=nonnegative,
         stars=stars,
         linear_light=found_light or bool(settings.linear_light),
     )
-    return degradation, observation
+    return degradation, replace(observation, excluded=excluded)
 
 
 def _as_printed(level: float, units: Units) -> float:
@@ -114,10 +118,9 @@ class _Inquiry:
     def __init__(self, observation: Observation, settings: Settings) -> None:
         self._observation, self._settings = observation, settings
         units = observation.units
-        self._starry = (
-            settings.detects_artifacts and settings.mask is None and not (observation.integer and units.is_identity)
-        )
-        self._starry = self._starry and settings.method not in BASELINES and has_dark_sky(observation.measured)
+        is_plain_file = observation.integer and units.is_identity
+        may_show_stars = settings.detects_artifacts and settings.mask is None and settings.method not in BASELINES
+        self._starry = may_show_stars and not is_plain_file and has_dark_sky(observation.measured)
         self._photo = settings.detects_artifacts and not (units.counts or self._starry)
         self._deblurs_a_photo = self._photo and settings.task == "deblur" and observation.seen is None
         self._marks = overlay(observation.measured) if self._deblurs_a_photo else None
@@ -126,8 +129,8 @@ class _Inquiry:
         self.given_level = units.level if units.counts else level / units.span if isinstance(level, float) else None
         self.remarks = [_PHOTONS] if units.counts and settings.noise == "auto" else []
         self.warnings: list[str] = []
-        if observation.hot is not None:
-            count = int(in_strips(lambda hot: hot.any(0), observation.hot).count_nonzero())
+        if (hot := observation.excluded.where(Reason.HOT)) is not None:
+            count = int(in_strips(lambda part: part.any(0), hot).count_nonzero())
             self._warn(f"{count} hot or dead pixels were treated as missing; --noise gaussian keeps them")
 
     def blur(self) -> Blur:
@@ -136,8 +139,9 @@ class _Inquiry:
         if window is not None:
             side = min(picture.shape[1:])
             require(side >= max(32, 2 * window), f"the picture is too small to find shake in: {side} px a side")
-        if even.missing is not None:  # small holes are interpolated well enough
-            holes = in_strips(lambda missing: missing.any(0).cpu().numpy(), even.missing)
+        if even.seen is not None:  # small holes are interpolated well enough
+            picture = fill_holes(picture, even.seen) if Reason.MASKED in even.excluded else picture
+            holes = in_strips(lambda seen: ~seen.all(0).cpu().numpy(), even.seen)
             marks = in_strips(lambda part: ndimage.binary_opening(part, np.ones((3, 3))), holes, reach=2)
         box = np.s_[:, :]
         if marks is not None:
@@ -159,7 +163,7 @@ class _Inquiry:
 
     def explain_no_blur(self, level: float) -> None:
         settings = self._settings
-        whole = self._observation.seen is None and self._observation.hot is None and not settings.nonnegative
+        whole = not self._observation.excluded.reasons and not settings.nonnegative
         unchanged = level == 0 and whole and settings.detects_artifacts and settings.sigma is None
         done = "nothing was changed" if unchanged else "it was only denoised"
         advice = "try --kernel shake, or a size" if settings.shake_window is None else "try a size"
@@ -180,9 +184,8 @@ class _Inquiry:
             level = 0.0
         if blur.kernel.size > 1:  # undoing it amplifies the errors of compression too, even where they do not show
             level = max(level, self._observation.compression_noise)
-        self.remarks += [_CAMERA_NOISE] * (
-            not blurred and self._photo and level > 2 * LOWEST_NOISE and not reading.is_white
-        )
+        if not blurred and self._photo and level > 2 * LOWEST_NOISE and not reading.is_white:
+            self.remarks.append(_CAMERA_NOISE)
         return math.hypot(level, blur.error)
 
     def stars(self, blur: Blur, noise: Noise, nonnegative: bool) -> Stars | None:
@@ -199,7 +202,7 @@ class _Inquiry:
             self.remarks.append(f"its stars or other compact sources ({len(stars)}) {_STARS}")
         return stars or None
 
-    def untouched(self, blur: Blur, clipped: bool, level: float) -> Tensor | None:
+    def too_sharp(self, blur: Blur, clipped: bool, level: float) -> Tensor | None:
         """The parts that no scene under this blur explains."""
         if blur.kernel.size == 1 or not self._deblurs_a_photo:
             return None
@@ -216,7 +219,8 @@ class _Inquiry:
         if not (suspect and spectrum_side(self._picture) and self._reading):
             return False
         found = mixes_light(self._picture, self._marks, blur.kernel, self._reading.grey_level(len(self._picture)))
-        self.remarks += [_LIGHT] * found
+        if found:
+            self.remarks.append(_LIGHT)
         return found
 
     def _warn(self, line: str) -> None:

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from bpp.prior.denoisers import PlainDenoiser
-from bpp.prior.network import FrozenNetwork
-from bpp.prior.weights import load_weights
+from bpp.prior.network import Network, network_for
 from bpp.restoration import memory, precision
 from bpp.restoration.observation import Request
 from bpp.restoration.result import Result
@@ -44,25 +43,27 @@ class Engine:
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        self._loaded: dict[tuple[int, torch.device], tuple[FrozenNetwork, PlainDenoiser | None]] = {}
-        self._quick: dict[FrozenNetwork, FrozenNetwork | None] = {}
+        self._loaded: dict[tuple[int, torch.device], tuple[Network, PlainDenoiser | None]] = {}
+        self._quick: dict[Network, Network | None] = {}
 
-    def networks(self, channels: int, device: torch.device) -> tuple[FrozenNetwork, PlainDenoiser | None]:
+    def networks(self, channels: int, device: torch.device) -> tuple[Network, PlainDenoiser | None]:
         if (channels, device) not in self._loaded:
             settings = self.settings
             dtype = torch.bfloat16 if settings.precision == "bf16" else torch.float32
-            network = FrozenNetwork(load_weights(str(settings.weights), channels), device, dtype)
+            network = network_for(settings.weights, channels, device, dtype)
             plain = None if settings.denoiser == "gs" else PlainDenoiser(settings.denoiser, channels, device)
             self._loaded[channels, device] = network, plain
         return self._loaded[channels, device]
 
-    def _quicker(self, channels: int, pixels: int, device: torch.device) -> FrozenNetwork | None:
+    def _quicker(self, channels: int, pixels: int, device: torch.device) -> Network | None:
         """The baselines have no line search that would show a stall."""
         settings, (network, _) = self.settings, self.networks(channels, device)
         if settings.precision != "auto" or settings.method in BASELINES or pixels < precision.LEAST_PIXELS:
             return None
+        if callable(settings.weights):  # its precision is its owner's to choose
+            return None
         if network not in self._quick:
-            quick = FrozenNetwork(load_weights(str(settings.weights), channels), device, torch.bfloat16)
+            quick = network_for(settings.weights, channels, device, torch.bfloat16)
             self._quick[network] = quick if precision.is_faster(quick, network) else None
         return self._quick[network]
 
@@ -84,9 +85,10 @@ class Engine:
         settings: Settings | None = None,
     ) -> Result[Tensor]:
         """`settings` may say otherwise than the engine's own about the picture, but not about the networks."""
-        settings, shape = settings or self.settings, tuple(request.picture.shape)
+        settings, shape = settings or self.settings, request.shape
         require(not settings.channel_settings, "a kernel for each channel needs bpp.restore or the command line")
-        require(len(shape) == 3 and shape[0] in (1, 3) and min(shape), f"a picture must be 1×H×W or 3×H×W, not {shape}")
+        is_picture = len(shape) == 3 and (shape[0] in (1, 3) or request.physics) and min(shape)
+        require(is_picture, f"a picture must be 1×H×W or 3×H×W, not {shape}")
         memory.require_state(state := self.state_bytes(shape))
         channels = request.channels(settings)
         network, plain = self.networks(channels, device)

@@ -11,9 +11,9 @@ from bpp.images.masks import marked_pixels
 from bpp.images.matrices import read_matrix, stated_error, stated_sampling
 from bpp.images.read import read_picture
 from bpp.images.sources import locate
-from bpp.problem import kernels
-from bpp.problem.kernels import Blur
-from bpp.problem.psf import measured_blur, resampled
+from bpp.operators import kernels
+from bpp.operators.kernels import Blur
+from bpp.operators.psf import measured_blur, resampled
 from bpp.runtime.errors import InputError, require
 
 _SAME_SIZE = 0.03

@@ -97,15 +97,15 @@ def state_device(device: torch.device, state: int, budget: int) -> torch.device:
     return device if fits else torch.device("cpu")
 
 
-def patch_pixels(canvas: tuple[int, int], layout: tuple[int, int], halo: int) -> int:
+def patch_pixels(canvas: tuple[int, ...], layout: tuple[int, int], halo: int) -> int:
     """The area of the largest padded block."""
-    heights = [size(grow(block, halo, canvas)[0])[0] for block in partition(canvas, layout[0], 1, GRID)]
-    widths = [size(grow(block, halo, canvas)[0])[1] for block in partition(canvas, 1, layout[1], GRID)]
+    heights = [size(grow(block, halo, canvas)[0])[0] for block in partition(canvas, layout[0], 1, grid=GRID)]
+    widths = [size(grow(block, halo, canvas)[0])[1] for block in partition(canvas, 1, layout[1], grid=GRID)]
     return GRID**2 * math.ceil(max(heights) / GRID) * math.ceil(max(widths) / GRID)
 
 
 def choose_layout(
-    blocks: object, canvas: tuple[int, int], halo: int, bytes_per_pixel: float, budget: int, processes: int = 1
+    blocks: object, canvas: tuple[int, ...], halo: int, bytes_per_pixel: float, budget: int, processes: int = 1
 ) -> tuple[int, int]:
     """Rows and columns. `auto` takes the layout within the budget that pads least, which is the fastest.
 

@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,18 +11,30 @@ from torch import Tensor
 
 from bpp.estimates.hot_pixels import mend_hot_pixels
 from bpp.images.picture import Picture
+from bpp.operators.base import Operator
+from bpp.operators.convolution import Convolution
+from bpp.operators.interpolation import fill_holes
+from bpp.operators.mask import Mask
 from bpp.problem.noise.poisson import Poisson
-from bpp.problem.operator import Operator
 from bpp.problem.problem import degrade
-from bpp.problem.start import fill_holes
 from bpp.problem.units import Units
 from bpp.restoration.calibration import calibrate, simulated_counts, stabilised_units
+from bpp.restoration.exclusions import Exclusions, Reason
 from bpp.restoration.load_inputs import missing_pixels
 from bpp.restoration.settings import Settings
 from bpp.runtime.errors import require
 from bpp.runtime.processes import ProcessGroup
 from bpp.runtime.storage import in_strips, strips
 from bpp.runtime.tensors import Region
+
+
+class Physics(NamedTuple):
+    """A user's operator, and the standard deviation of the noise in the user's own units."""
+
+    operator: Operator
+    noise_level: float
+    gain: float = 1.0
+    """What the operator and the measurements have been divided by."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +61,15 @@ class Request:
     """Why the blur that was found in it must not be used again, if a result has shown that."""
     as_before: bool = False
     """Whether it goes on from a saved state of version 4 or lower, and so must be set up as it was then."""
+    physics: Physics | None = None
+    """If the user gave the operator. `picture` then holds its measurements, which need not look like the image."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the picture, or of the image that the operator takes."""
+        if not self.physics:
+            return tuple(self.picture.shape)
+        return self.physics.operator.channels or len(self.picture), *self.physics.operator.domain
 
     @classmethod
     def of(
@@ -62,8 +84,9 @@ class Request:
 
     def channels(self, settings: Settings) -> int:
         """1 for a grey picture that is stored as three equal channels, whose noise is the same in all of them."""
-        if len(self.picture) == 1 or self.as_before or settings.simulate or np.ndim(settings.mask) > 2:  # type: ignore[arg-type]
-            return len(self.picture)
+        masks_colours = isinstance(settings.mask, np.ndarray) and settings.mask.ndim > 2
+        if self.physics or len(self.picture) == 1 or self.as_before or settings.simulate or masks_colours:
+            return self.shape[0]
         parts = (self.picture[:, rows] for rows in strips(self.picture.shape))
         return 1 if all(torch.allclose(part[:2], part[1:], 0, 0, equal_nan=True) for part in parts) else 3
 
@@ -83,26 +106,27 @@ class Observation:
     """What the plan is made from, in `units`. Simulated measurements are neither rounded nor compressed."""
 
     measured: Tensor
-    """Interpolated where the picture itself is missing."""
-    seen: Tensor | None
+    """Interpolated where the picture itself is missing, and at hot pixels."""
     reference: Tensor | None
     """On the picture's own scale."""
     data_range: float | None
     integer: bool = False
     compression_noise: float = 0.0
     simulated_level: float | None = None
-    hot: Tensor | None = None
-    """Hot and dead pixels, which `measured` has interpolated."""
+    excluded: Exclusions = field(default_factory=Exclusions)
     units: Units = field(default_factory=Units)
     limits: tuple[float, float] = (0.0, 1.0)
     """Where a file or a detector would have clipped it."""
-    missing: Tensor | None = None
-    """Where the picture itself holds nothing."""
     recorded: Tensor | None = None
     """`measured` on the picture's own scale, if it was simulated."""
     mask_remark: str = ""
     withdrawn: str = ""
     """As in the `Request`."""
+
+    @cached_property
+    def seen(self) -> Tensor | None:
+        """The pixels that hold a measurement, unless all do."""
+        return self.excluded.other_than(Reason.UNSEEN)
 
     def without_blur(self) -> "Observation":
         """In the units that suit it once it is known to be sharp."""
@@ -133,27 +157,27 @@ def observe(request: Request, settings: Settings, device: torch.device) -> Obser
         reference = clean if reference is None else reference
 
     units = request.units or request.calibrated(settings, picture)
-    measured, missing, hot = units.inward(picture).to(device), None, None
+    measured = units.inward(picture).to(device)
+    excluded = Exclusions().adding(None if seen is None else in_strips(torch.logical_not, seen), Reason.MASKED)
     if not math.isfinite(measured.sum().item()):
         known = in_strips(torch.isfinite, measured)
-        measured, missing = fill_holes(measured, known), in_strips(torch.logical_not, known)
-        seen = known if seen is None else in_strips(torch.logical_and, seen, known)
+        measured = fill_holes(measured, known)
+        excluded = excluded.adding(in_strips(torch.logical_not, known), Reason.MISSING)
     # A reduced picture has real detail of one pixel, and a few photons make lone peaks.
     if settings.detects_artifacts and settings.task in ("deblur", "denoise") and not units.counts:
         measured, hot = mend_hot_pixels(measured)
+        excluded = excluded.adding(hot, Reason.HOT)
     integer, compression = (False, 0.0) if settings.simulate else (request.integer, request.compression_noise)
     return Observation(
         measured=measured,
-        seen=seen,
         reference=reference,
         data_range=request.data_range,
         integer=integer,
         compression_noise=compression,
         simulated_level=level,
-        hot=hot,
+        excluded=excluded,
         units=units,
         limits=_limits(picture, units, request.data_range if integer else None),
-        missing=missing,
         recorded=recorded,
         mask_remark=mask_remark,
         withdrawn=request.withdrawn,
@@ -164,7 +188,8 @@ def _simulated(clean: Tensor, settings: Settings, level: float, seen: Tensor | N
     scale, known = settings.factor, in_strips(torch.isfinite, clean)
     noise = Poisson(level, simulated_counts(settings, white)) if settings.noise == "poisson" else None
     shape = tuple(side // scale for side in clean.shape[1:])
-    operator = Operator(settings.blur.kernel, shape, scale, settings.boundary == "circular", seen)
+    blur = Convolution(settings.blur.kernel, shape, scale, settings.boundary == "circular")
+    operator = blur if seen is None else Mask(seen) @ blur
     scene = clean if known.all() else fill_holes(clean, known)
     measured = degrade(scene, operator, noise or settings.noise_model(level), settings.seed)
     return in_strips(lambda part, kept: part.where(kept, torch.nan), measured, known[:, ::scale, ::scale])

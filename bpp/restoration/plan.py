@@ -1,21 +1,23 @@
 """All that was decided for one picture."""
 
 import math
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from bpp.estimates.highlights import with_whole_highlights
-from bpp.estimates.light import with_values_mixed
 from bpp.estimates.stars import Stars
-from bpp.problem.kernels import Blur
+from bpp.operators.base import Operator
+from bpp.operators.convolution import Convolution
+from bpp.operators.kernels import Blur
+from bpp.operators.mask import Mask
 from bpp.problem.noise.model import Noise
 from bpp.problem.noise.poisson import Poisson
-from bpp.problem.operator import Operator
 from bpp.problem.problem import Problem
 from bpp.problem.units import Units
+from bpp.restoration.corrections import Correction, KeptAsMeasured, LinearLight, WholeHighlights
+from bpp.restoration.exclusions import Exclusions, Reason
 from bpp.restoration.observation import Observation
 from bpp.restoration.point_sources import PointSources
 from bpp.restoration.settings import Settings
@@ -55,14 +57,14 @@ class Degradation:
     """What the user should know of the estimates."""
     warnings: tuple[str, ...] = ()
     """Those of the remarks that say that something was corrected, left out or not done."""
-    untouched: Tensor | None = field(default=None, repr=False, compare=False)
-    """Captions, borders and burnt-out lights. They are left out of the fit, and put back after it."""
     units: Units = field(default_factory=Units)
     """`noise` is on their working scale, and `noise_level` on the picture's own."""
     nonnegative: bool = False
     stars: Stars | None = field(default=None, repr=False, compare=False)
     linear_light: bool = False
     """Whether the blur came before the camera's gamma."""
+    operator: Operator | None = field(default=None, repr=False, compare=False)
+    """If the user gave one. `blur` and `scale` then do nothing."""
 
     @property
     def darkest(self) -> float:
@@ -70,23 +72,34 @@ class Degradation:
         return -math.inf if not self.nonnegative else self.units.counts.offset if self.units.counts else 0.0
 
     def problem(self, observation: Observation) -> Problem:
-        seen = observation.seen
+        """Before any of the `corrections`."""
+        measured, floor = observation.measured, None
+        operator = self.operator or Convolution(self.blur.kernel, measured.shape, self.scale, self.circular)
         # Without a blur, an interpolated pixel misleads no other.
-        for unexplained in (self.untouched, observation.hot if self.blur.kernel.size > 1 else None):
-            if unexplained is not None:
-                seen = in_strips(lambda out, known: ~out if known is None else known & ~out, unexplained, seen)
-        operator = Operator(self.blur.kernel, observation.measured.shape, self.scale, self.circular, seen)
-        # The specks ring along a shake's trail, and hardly at all under a compact blur.
-        speckled = self.clipped and observation.compression_noise and self.blur.is_found_shake
-        measured = with_whole_highlights(observation.measured) if speckled else observation.measured
+        unfitted = Reason.UNSEEN | Reason.TOO_SHARP | (Reason.HOT if self.blur.kernel.size > 1 else 0)
+        if (seen := observation.excluded.other_than(unfitted)) is not None:
+            operator = Mask(seen) @ operator
         if isinstance(self.noise, Poisson):
             measured = in_strips(partial(Tensor.clamp, min=self.noise.lowest), measured)
-        floor = None
+        problem = Problem(operator, measured, self.noise, self.clipped, observation.limits)
         # Anscombe's route is all in the final denoising, which would be biased if it saw noise cut off below.
         if self.nonnegative and not self.units.stabilised:
-            floor = measured.new_full((), self.units.of(self.darkest)).expand(len(measured), *operator.canvas)
-        problem = Problem(operator, measured, self.noise, self.clipped, observation.limits, floor)
-        return with_values_mixed(problem) if self.linear_light else problem
+            floor = measured.new_full((), self.units.of(self.darkest)).expand(problem.shape)
+        return replace(problem, floor=floor)
+
+    def corrections(self, observation: Observation) -> list[Correction]:
+        """In the order in which they change the problem."""
+        corrections: list[Correction] = []
+        if (too_sharp := observation.excluded.where(Reason.TOO_SHARP)) is not None:
+            corrections.append(KeptAsMeasured(too_sharp))
+        # JPEG's specks ring along a shake's trail, and hardly at all under a compact blur.
+        if self.clipped and observation.compression_noise and self.blur.is_found_shake:
+            corrections.append(WholeHighlights())
+        if self.linear_light:
+            corrections.append(LinearLight())
+        if self.stars:
+            corrections.append(PointSources(self.stars, self.blur.kernel, self.scale))
+        return corrections
 
 
 @dataclass(frozen=True)
@@ -105,7 +118,9 @@ class Schedule:
     max_sweeps: int
     tol: float
     rest: float
+    tau: float
     final_denoise: bool
+    final_share: float
 
 
 @dataclass(frozen=True)
@@ -136,7 +151,7 @@ class Originals(NamedTuple):
 
     reference: Tensor | None
     recorded: Tensor | None
-    missing: Tensor | None
+    excluded: Exclusions
     data_range: float | None
 
 
@@ -152,11 +167,11 @@ class Plan:
     layout: Layout
     problem: Problem = field(repr=False, compare=False)
     originals: Originals = field(repr=False, compare=False)
-    point_sources: PointSources | None = field(default=None, repr=False, compare=False)
+    corrections: list[Correction] = field(repr=False, compare=False)
     region: RegionOfInterest = field(default_factory=RegionOfInterest, repr=False, compare=False)
 
     def solver_settings(self) -> SolverSettings:
-        settings, schedule = self.settings, self.schedule
+        settings, schedule, scheduled = self.settings, self.schedule, ("alpha_min", "alpha_max", "tau")
         return SolverSettings(
             alpha_min=settings.alpha_min * schedule.alpha_unit,
             alpha_max=settings.alpha_max * schedule.alpha_unit,
@@ -166,7 +181,8 @@ class Plan:
             tol=schedule.tol * self.region.leeway,
             rest=schedule.rest,
             inertias=schedule.inertias,
-            **{item.name: getattr(settings, item.name) for item in fields(Constants) if "alpha" not in item.name},
+            tau=schedule.tau,
+            **{item.name: getattr(settings, item.name) for item in fields(Constants) if item.name not in scheduled},
         )
 
     def record(self) -> dict[str, Any]:
@@ -178,7 +194,8 @@ class Plan:
             for item in fields(part)
         }
         values |= {
-            "kernel": degradation.blur.name,
+            "kernel": None if degradation.operator else degradation.blur.name,
+            "weights": self.settings.weights if isinstance(self.settings.weights, str) else "network",
             "scale": degradation.scale,
             "mask": mask if mask is None or isinstance(mask, str) else "array",
             "noise_level": degradation.noise_level,
@@ -187,9 +204,7 @@ class Plan:
             "estimated": degradation.estimated,
             "remarks": degradation.remarks,
             "warnings": degradation.warnings,
-            "noise": "poisson"
-            if degradation.units.counts and self.settings.detects_artifacts
-            else self.settings.noise_name,
+            "noise": "poisson" if degradation.units.counts else self.settings.noise_name,
             "nonnegative": degradation.nonnegative,
         }
         if counts := degradation.units.counts:

@@ -1,62 +1,66 @@
 """Making a `Plan`: what happened to the picture, and the defaults that go with that. Nothing here solves."""
 
+import math
+
 import torch
 
-from bpp.prior.network import FrozenNetwork
+from bpp.prior.network import Network
 from bpp.prior.potential import halo_pixels
-from bpp.prior.tuning import Difficulty, defaults_for
+from bpp.prior.tuning import PHYSICS, Difficulty, defaults_for
 from bpp.problem.noise.poisson import Poisson
 from bpp.problem.problem import Problem
-from bpp.restoration import memory
+from bpp.restoration import memory, physics
 from bpp.restoration.diagnose import diagnose
-from bpp.restoration.observation import Observation
-from bpp.restoration.plan import Layout, Originals, Plan, RegionOfInterest, Schedule
-from bpp.restoration.point_sources import PointSources
+from bpp.restoration.observation import Request, observe
+from bpp.restoration.plan import Degradation, Layout, Originals, Plan, RegionOfInterest, Schedule
 from bpp.restoration.region_of_interest import cut_out
 from bpp.restoration.settings import WHOLE_PICTURE_METHODS, Settings
 from bpp.solver.settings import Constants
 
 
-def make_plan(
-    observation: Observation,
-    settings: Settings,
-    network: FrozenNetwork,
-    budget: int,
-    processes: int = 1,
-    as_before: bool = False,
-) -> Plan:
-    """`budget` is the memory that the network may use, and `as_before` is the `Request`'s."""
-    degradation, observation = diagnose(observation, settings)
-    pixels, place = observation.measured[0].numel(), RegionOfInterest()
+def make_plan(request: Request, settings: Settings, network: Network, budget: int, device: torch.device) -> Plan:
+    """`budget` is the memory that the network may use, and `device` is where the picture-sized state lives."""
+    if request.physics:
+        degradation, observation = physics.describe(request, settings, device)
+    else:
+        degradation, observation = diagnose(observe(request, settings, device), settings)
+    pixels = math.prod((request.shape if request.physics else observation.measured.shape)[1:])
+    place = RegionOfInterest()
     if settings.crop:
         observation, degradation, place = cut_out(observation, degradation, settings)
-    problem = degradation.problem(observation)
-    point_sources = PointSources(degradation.stars, problem) if degradation.stars else None
-    problem = point_sources.problem if point_sources else problem
-    finished = _is_finished(problem, settings, degradation.noise_level)
-    sharp = settings.task == "deblur" and degradation.blur.kernel.size == 1 and not as_before
-    task = "denoise" if sharp else settings.task
+    problem, corrections = degradation.problem(observation), degradation.corrections(observation)
+    for correction in corrections:
+        problem = correction.before(problem)
+    finished = not request.physics and _is_finished(problem, settings, degradation.noise_level)
+    task = _task(request, settings, degradation)
     schedule = _schedule(problem, settings, task, network, finished, pixels)
-    layout = _layout(problem, settings, network, budget, processes)
-    originals = Originals(observation.reference, observation.recorded, observation.missing, observation.data_range)
-    return Plan(settings, task, degradation, schedule, layout, problem, originals, point_sources, place)
+    layout = _layout(problem, settings, network, budget, request.group.size)
+    originals = Originals(observation.reference, observation.recorded, observation.excluded, observation.data_range)
+    return Plan(settings, task, degradation, schedule, layout, problem, originals, corrections, place)
+
+
+def _task(request: Request, settings: Settings, degradation: Degradation) -> str:
+    if request.physics:
+        return PHYSICS
+    if settings.fills_holes and settings.task != "sr":
+        return "inpaint"
+    is_sharp = settings.task == "deblur" and degradation.blur.kernel.size == 1 and not request.as_before
+    return "denoise" if is_sharp else settings.task
 
 
 def _is_finished(problem: Problem, settings: Settings, noise_level: float) -> bool:
     """Whether the picture is its own restoration, to which the network would only add its own small errors."""
-    operator = problem.operator
-    exact = operator.kernel.size == operator.scale == 1 and operator.seen is None and noise_level == 0
-    exact &= problem.floor is None
+    exact = problem.operator.summary.is_identity and noise_level == 0 and problem.floor is None
     flat = torch.equal(problem.measured.amin((1, 2)), problem.measured.amax((1, 2)))
     return flat or (exact and settings.detects_artifacts and settings.sigma is None)
 
 
 def _schedule(
-    problem: Problem, settings: Settings, task: str, network: FrozenNetwork, finished: bool, pixels: int
+    problem: Problem, settings: Settings, task: str, network: Network, finished: bool, pixels: int
 ) -> Schedule:
-    noise = problem.noise
-    lost, photons = problem.operator.lost_share(), isinstance(noise, Poisson)
-    side = max(problem.operator.kernel.shape)
+    operator, noise = problem.operator, problem.noise
+    lost, photons = operator.summary.lost, isinstance(noise, Poisson)
+    side = 1 + max(operator.reach or [0])
     difficulty = Difficulty(task, noise.has_prox, noise.level, lost, photons, pixels, side)
     defaults = defaults_for(network.tuning, difficulty, network.learned)
     method = settings.method or defaults.method
@@ -73,7 +77,7 @@ def _schedule(
         steplength *= defaults.steplength
         unit = max(1.0, steplength / Constants.alpha_max)
     if method == "bcred":
-        steplength = 1 / (noise.curvature + 2 * rho)
+        steplength = 1 / (noise.curvature * (operator.summary.norm**2 if task == PHYSICS else 1) + 2 * rho)
     sweeps = sweeps if settings.max_sweeps is None else settings.max_sweeps
     hurries = method == defaults.method and settings.tol is None
     return Schedule(
@@ -88,13 +92,15 @@ def _schedule(
         max_sweeps=8 if method == "dpir" else 0 if finished else sweeps,
         tol=defaults.tol if settings.tol is None else settings.tol,
         rest=defaults.rest if hurries else 0.0,
+        tau=settings.tau if settings.is_given("tau") else defaults.tau,
         # DPIR ends on its denoiser, and a plain denoiser stands in for the GS one altogether.
         final_denoise=settings.final_denoise and method != "dpir" and settings.denoiser == "gs" and not finished,
+        final_share=defaults.final_share,
     )
 
 
-def _layout(problem: Problem, settings: Settings, network: FrozenNetwork, budget: int, processes: int) -> Layout:
-    canvas, cost = problem.operator.canvas, network.bytes_per_pixel(len(problem.measured))
+def _layout(problem: Problem, settings: Settings, network: Network, budget: int, processes: int) -> Layout:
+    canvas, cost = problem.operator.domain, network.bytes_per_pixel(problem.shape[0])
     halo = halo_pixels(settings.halo, network.architecture)
     wanted = 1 if settings.method in WHOLE_PICTURE_METHODS else settings.blocks
     blocks = memory.choose_layout(wanted, canvas, halo, cost, budget, processes)

@@ -9,33 +9,37 @@ import torch
 from torch import Tensor
 
 from bpp.estimates.stars import RING, Stars
+from bpp.operators.kernels import Kernel
 from bpp.problem.problem import Problem
+from bpp.restoration.corrections import Correction
 from bpp.runtime.storage import copied, in_strips, new_like
 
 _FAR_BEYOND_WHITE, _STEPS = 4.0, 40
 
 
-class PointSources:
-    """`problem` has a floor at each star's sky, and lacks clear points and the brightest stars, until `put_back`."""
+class PointSources(Correction):
+    """The problem gets a floor at each star's sky, and is solved without clear points and the brightest stars."""
 
-    def __init__(self, stars: Stars, problem: Problem) -> None:
-        self._stars, self._operator, self._measured = stars, problem.operator, problem.measured
+    def __init__(self, stars: Stars, kernel: Kernel, scale: int) -> None:
+        self._stars, self._kernel, self._scale = stars, kernel, scale
         self._apart: Tensor | float = 0.0
-        rest = problem.measured
-        points = stars.points(rest, problem.operator.kernel, problem.operator.scale)
-        if bright := stars.only(points | (stars.peaks > _FAR_BEYOND_WHITE)):
-            self._apart, rest = self._separate(bright)
-        self.problem = replace(problem, measured=rest, floor=self._raised(problem.floor))
 
-    def put_back(self, x: Tensor) -> Tensor:
-        """A canvas with all stars, on which each core has gained the light that b − Ax holds within its radius."""
+    def before(self, problem: Problem) -> Problem:
+        self._operator, self._measured = problem.operator, problem.measured
+        stars, rest = self._stars, problem.measured
+        if bright := stars.only(stars.points(rest, self._kernel, self._scale) | (stars.peaks > _FAR_BEYOND_WHITE)):
+            self._apart, rest = self._separate(bright)
+        return replace(problem, measured=rest, floor=self._raised(problem.floor))
+
+    def after(self, x: Tensor) -> Tensor:
+        """With all stars, each of whose cores has gained the light that b − Ax holds within its radius."""
         stars, operator, x = self._stars, self._operator, copied(x).add_(self._apart)
-        residual, frame = operator(x).neg_().add_(self._measured), operator.crop(x)
+        residual, frame = operator.apply(x).neg_().add_(self._measured), operator.crop(x)
         if operator.seen is not None:
             residual *= operator.seen
-        each = zip(stars.discs(residual), stars.discs(frame, scale=operator.scale), stars.skies, strict=True)
+        each = zip(stars.discs(residual), stars.discs(frame, scale=self._scale), stars.skies, strict=True)
         for (square, disc), (fine_square, fine_disc), sky in reversed(list(each)):
-            lacking = residual[square][disc].sum() * operator.scale**2
+            lacking = residual[square][disc].sum() * self._scale**2
             residual[square][disc] = 0
             light = (frame[fine_square] - sky).clamp_(min=0) * fine_disc
             if light.max() > 0:
@@ -46,9 +50,9 @@ class PointSources:
     def _raised(self, floor: Tensor | None) -> Tensor:
         """A star only adds light, so the scene round it is no darker than its sky."""
         stars, operator = self._stars, self._operator
-        lowest = new_like(self._measured, (len(self._measured), *operator.canvas)).fill_(torch.inf)
+        lowest = new_like(self._measured, (len(self._measured), *operator.domain)).fill_(torch.inf)
         frame = operator.crop(lowest)
-        for (square, disc), sky in zip(stars.discs(frame, 2, operator.scale), stars.skies, strict=True):
+        for (square, disc), sky in zip(stars.discs(frame, 2, self._scale), stars.skies, strict=True):
             frame[square][disc] = frame[square][disc].clamp(max=sky)
         lowest.nan_to_num_(posinf=-torch.inf)
         return lowest if floor is None else lowest.clamp_(min=floor)
@@ -61,9 +65,9 @@ class PointSources:
         excess = in_strips(lambda part, level, kept: (part - level) * kept, measured, sky, near)
         noise = in_strips(lambda part, kept: part.where(kept, 1), noise, near)
         light = operator.adjoint(in_strips(lambda part, level: part * (part > 3 * level), excess, noise)).clamp_(min=0)
-        light *= operator.adjoint(stars.painted(measured, 1.0)).gt_(0.3 / operator.scale**2)
+        light *= operator.adjoint(stars.painted(measured, 1.0)).gt_(0.3 / self._scale**2)
         for _ in range(_STEPS):
-            seen = operator(light).clamp_(min=0)
+            seen = operator.apply(light).clamp_(min=0)
             weights = in_strips(lambda kept, part, level: kept / (part + 2 * level), near, seen, noise)
             light /= operator.adjoint(seen.mul_(weights)).clamp_(min=1e-3)
             light *= operator.adjoint(weights.mul_(excess)).clamp_(min=0)
@@ -73,4 +77,4 @@ class PointSources:
             """Where a star outshines the noise, what is left of it is the fit's error, and says nothing of the sky."""
             return measured.where(~near, (sky + (excess - seen) / (1 + (seen / noise) ** 2)).clamp_(min=darkest))
 
-        return light, in_strips(rest, measured, near, sky, excess, operator(light), noise)
+        return light, in_strips(rest, measured, near, sky, excess, operator.apply(light), noise)

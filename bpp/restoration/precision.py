@@ -4,7 +4,7 @@ import time
 
 import torch
 
-from bpp.prior.network import FrozenNetwork
+from bpp.prior.network import Network
 from bpp.prior.potential import Potential
 from bpp.runtime.devices import full_precision, wait_for
 from bpp.runtime.tensors import whole
@@ -18,7 +18,7 @@ _TURNS = 4
 _MOST_BACKTRACKS = 3
 
 
-def is_faster(network: FrozenNetwork, rival: FrozenNetwork) -> bool:
+def is_faster(network: Network, rival: Network) -> bool:
     """Emulated bfloat16 is so slow that a small patch shows it."""
 
     def ratio(side: int) -> float:
@@ -37,7 +37,7 @@ def stalls(step: Step) -> bool:
     return not step.accepted or step.backtracks > _MOST_BACKTRACKS
 
 
-def _seconds(network: FrozenNetwork, side: int) -> float:
+def _seconds(network: Network, side: int) -> float:
     patch, began = torch.full((3, side, side), 0.5, device=network.device), time.perf_counter()
     with full_precision():
         Potential(network, 0.05).denoise(patch, [whole(patch)])

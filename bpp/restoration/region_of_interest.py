@@ -51,15 +51,13 @@ def cut_out(
         for part, side in zip(regions["degraded"], whole.measured.shape[1:], strict=True)
     )
 
-    def cut(picture: Tensor | None, region: Region = (rows, columns)) -> Tensor | None:
+    def cut(picture: Tensor | None, region: Region) -> Tensor | None:
         return None if picture is None else picture[:, *region].clone()
 
     observation = replace(
         whole,
         measured=whole.measured[:, rows, columns].clone(),
-        seen=cut(whole.seen),
-        hot=cut(whole.hot),
-        missing=cut(whole.missing),
+        excluded=whole.excluded.cut((rows, columns)),
         reference=cut(whole.reference, regions["image"]),
         recorded=cut(whole.recorded, regions["degraded"]),
     )
@@ -67,22 +65,21 @@ def cut_out(
         stars = replace(stars, places=stars.places - np.array([0, rows.start, columns.start]))
         stars = stars.only(np.all((stars.places >= 0) & (stars.places < observation.measured.shape), axis=1))
     corner = scale * rows.start, scale * columns.start
-    place = RegionOfInterest(
-        _from(corner, regions["image"]), _from((rows.start, columns.start), regions["degraded"]), corner
-    )
-    if settings.task == "inpaint" and not degradation.stars:
+    covered = _from((rows.start, columns.start), regions["degraded"])
+    place = RegionOfInterest(_from(corner, regions["image"]), covered, corner)
+    if settings.fills_holes and not degradation.stars:
         # A wide hole is filled by the start, which depends on all that is fitted with it. F then changes only in holes.
         place = place._replace(whole=degradation.problem(whole), leeway=max(1, _holes(observation) / _holes(whole)))
-    return observation, replace(degradation, untouched=cut(degradation.untouched), stars=stars or None), place
+    return observation, replace(degradation, stars=stars or None), place
 
 
 def start_of(plan: Plan, fill: Filling) -> Tensor:
-    """x₀. If it is the whole picture's, only the tiles that the excerpt touches are fitted."""
+    """x₀. If it is the whole picture's, only the tiles that the region touches are fitted."""
     schedule, corner, whole = plan.schedule, plan.region.corner, plan.region.whole
     weights = schedule.rho * schedule.prox_start, schedule.variation_start
     if whole is None:
         return plan.problem.start(*weights, fill, hasty=schedule.rest > 0)
-    own = [slice(at, at + side) for at, side in zip(corner, plan.problem.operator.canvas, strict=True)]
+    own = [slice(at, at + side) for at, side in zip(corner, plan.problem.operator.domain, strict=True)]
 
     def touches(tile: Region) -> bool:
         return all(a.start < b.stop and b.start < a.stop for a, b in zip(tile, own, strict=True))
@@ -91,7 +88,7 @@ def start_of(plan: Plan, fill: Filling) -> Tensor:
 
 
 def _holes(observation: Observation) -> float:
-    """Their share, which is never quite 0."""
+    """The share of the measurements that were not seen. It is kept just above 0, so that it can divide."""
     assert observation.seen is not None
     return 1 - int(observation.seen.count_nonzero()) / (observation.seen.numel() + 1)
 

@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 
 from bpp.prior.architecture import GRID
-from bpp.prior.network import FrozenNetwork
+from bpp.prior.network import Network
 from bpp.prior.potential import Potential
 from bpp.problem.noise.poisson import Poisson
 from bpp.restoration.check import flaw_of, warning_of
-from bpp.restoration.observation import Request, observe
+from bpp.restoration.exclusions import Reason
+from bpp.restoration.observation import Request
 from bpp.restoration.planning import make_plan
 from bpp.restoration.precision import STALLED, stalls
 from bpp.restoration.region_of_interest import start_of
@@ -51,26 +52,24 @@ class Run:
         self,
         request: Request,
         settings: Settings,
-        network: FrozenNetwork,
+        network: Network,
         denoiser: baselines.Denoiser | None,
         budget: int,
         state_device: torch.device,
-        quick: FrozenNetwork | None = None,
+        quick: Network | None = None,
     ) -> None:
         """`quick` stands in for the network until the line search stalls."""
         self._quick = quick
         self.name, self.seconds, self.network = request.name, 0.0, network
         self._extent, self._dtype, self.place = request.extent, request.picture.dtype, request.place
         self.group, self._denoiser = request.group, denoiser or self._gs_denoiser
-        self._channels = len(request.picture)
+        self._channels = request.shape[0]
         self.flaw = ""
         """What `finish` found to be wrong with the result, if anything."""
         self.start: Tensor | None = None
         """If it is set before `begin`, the start is not computed."""
         with self._working():
-            self.plan = plan = make_plan(
-                observe(request, settings, state_device), settings, network, budget, self.group.size, request.as_before
-            )
+            self.plan = plan = make_plan(request, settings, network, budget, state_device)
             self._require_agreement()
             self.problem, self.reference = plan.problem, plan.originals.reference
             self._potential = Potential(quick or network, plan.schedule.sigma, plan.schedule.rho, plan.layout.halo)
@@ -113,8 +112,12 @@ class Run:
                 denoise = self._potential.denoise_both_ways if self._last_passes == 2 else self._potential.denoise
                 fill = self._filling("final denoising", _START + self.plan.schedule.max_sweeps, _LAST_PASS)
                 image = denoise(method.x, method.blocks, fill)
+                if (share := self.plan.schedule.final_share) < 1:
+                    image.lerp_(method.x, 1 - share)
                 if isinstance(self.problem.noise, Poisson):
-                    image = with_faint_texture(image, self.problem)
+                    image = with_faint_texture(
+                        image, self.problem, self.plan.degradation.blur.kernel, self.plan.degradation.scale
+                    )
             require(math.isfinite(image.sum().item()), "the result is not finite; check the weights and the steplength")
             self.flaw = self.group.gather(flaw_of(image, self.plan))[0]
             image = self._picture(image)[:, *self.plan.region.kept]
@@ -125,7 +128,7 @@ class Run:
             degraded=self.plan.originals.recorded,
             status=str(method.status),
             settings=self._record(),
-            kernel=self.plan.degradation.blur.kernel.copy(),
+            kernel=None if self.plan.degradation.operator else self.plan.degradation.blur.kernel.copy(),
             history=method.history,
             objective=method.objective,
             sweeps=math.ceil(len(method.history) / len(method.blocks)),
@@ -136,27 +139,26 @@ class Run:
 
     def _record(self) -> dict[str, Any]:
         record, last = self.plan.record(), self._potential.network
-        record["remarks"] += [STALLED] * (self._quick not in (None, last))
+        if self._quick not in (None, last):
+            record["remarks"].append(STALLED)
         for key in ("remarks", "warnings") if self.flaw else ():
             record[key].append(warning_of(self.flaw, self.plan))
         return record | {"precision": "bf16" if last.dtype == torch.bfloat16 else "32"}
 
     def _picture(self, x: Tensor) -> Tensor:
-        """From the canvas to the result, which keeps to the constraints as the iterates do."""
+        """From x to the result, which keeps to the constraints as the iterates do."""
         problem, degradation = self.problem, self.plan.degradation
         operator, units = problem.operator, degradation.units
         x = x if problem.floor is None else in_strips(torch.maximum, x, problem.floor)
-        x = self.plan.point_sources.put_back(x) if self.plan.point_sources else x
-        image = operator.crop(x, self._extent)
-        if degradation.untouched is not None and self._extent is None:
-            image = in_strips(torch.where, degradation.untouched, problem.measured, image)
-        image = units.outward(image, self._dtype)
+        for correction in reversed(self.plan.corrections):
+            x = correction.after(x)
+        image = units.outward(operator.crop(x, self._extent), self._dtype)
         image = in_strips(lambda part: part.clamp(min=degradation.darkest), image) if degradation.nonnegative else image
-        missing = self.plan.originals.missing
+        missing = self.plan.originals.excluded.where(Reason.MISSING)
         if missing is None or self.plan.settings.task == "inpaint" or self._extent is not None:
             return image
         missing = missing.to(image.device)
-        rows, columns = (torch.arange(side, device=image.device) // operator.scale for side in image.shape[1:])
+        rows, columns = (torch.arange(side, device=image.device) // degradation.scale for side in image.shape[1:])
 
         def marked(strip: slice) -> Tensor:
             return image[:, strip].masked_fill(missing.index_select(1, rows[strip]).index_select(2, columns), torch.nan)
@@ -165,7 +167,7 @@ class Run:
 
     def _require_agreement(self) -> None:
         """Each process makes its own estimates, and other processors may round them otherwise."""
-        own = {**self.plan.identity(), "canvas": self.plan.problem.operator.canvas}
+        own = {**self.plan.identity(), "canvas": self.plan.problem.operator.domain}
         others = self.group.gather(own)[1:] if self.group.size > 1 else []
         differing = [key for key in own if any(other[key] != own[key] for other in others)]
         require(not differing, f"the processes differ in {', '.join(differing)}; give it, or use machines of one kind")
@@ -202,7 +204,7 @@ class Run:
         start, data, fill = self.start, problem.data_term(), self._filling("start", 0, _START)
         if start is None:
             start = start_of(self.plan, fill)
-        blocks = partition(start.shape, *layout.blocks, GRID)
+        blocks = partition(start.shape, *layout.blocks, grid=GRID)
         steplength, sweeps = schedule.steplength, schedule.max_sweeps
         if schedule.method == "gs-pnp":
             return baselines.GSPnP(start, data, self._potential, steplength, sweeps, schedule.tol)
@@ -212,7 +214,7 @@ class Run:
             fixed = lambda patch: denoiser(patch, schedule.sigma)  # noqa: E731
             return baselines.BCRED(start, data, fixed, blocks, layout.halo, schedule.rho, steplength, sweeps)
         if self.group.size > 1:
-            height, width = (max(layout.halo, taps - 1) for taps in problem.operator.kernel.shape)
+            height, width = (max(layout.halo, far) for far in problem.operator.reach or problem.operator.domain)
             exchange = HaloExchange(self.group, blocks, (height, width), problem.operator.circular)
             return SharedPHILA(start, data, self._potential, exchange, self.plan.solver_settings())
         return BlockPHILA(start, data, self._potential, blocks, self.plan.solver_settings())

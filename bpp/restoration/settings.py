@@ -2,16 +2,17 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Integral
 from os import PathLike, fspath
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bpp.problem.kernels import MAX_SIDE, Blur
+from bpp.operators.kernels import MAX_SIDE, Blur
 from bpp.problem.noise import MODELS, noise_model
 from bpp.problem.noise.model import Noise
 from bpp.restoration.load_inputs import given_blur
@@ -28,7 +29,7 @@ class Settings(Constants):
     """The options of `restore.py` that concern one picture. They are checked when made.
 
     None leaves a value to the task, the picture or the weights. `kernel` and `mask` may be arrays, and
-    `kernel` a list with one for each channel.
+    `kernel` a list with one for each channel. `weights` may be a network of one's own, as for `Prior`.
     """
 
     task: str = "deblur"
@@ -59,7 +60,7 @@ class Settings(Constants):
     max_sweeps: int | None = None
     tol: float | None = None
     final_denoise: bool = True
-    weights: str | PathLike[str] = "bundled"
+    weights: str | PathLike[str] | Callable[..., Any] = "bundled"
     denoiser: str = "gs"
     precision: str = "32"
 
@@ -68,6 +69,10 @@ class Settings(Constants):
         for name, parse in _PARSERS.items():
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, parse(getattr(self, name)))
+        for name in ("nonnegative", "clipped", "linear_light", "simulate", "final_denoise"):
+            value = getattr(self, name)
+            is_flag = value is None or (isinstance(value, Integral | np.bool_) and value in (0, 1))
+            require(is_flag, f"{name} must be True or False, not {value!r}")
         if self.noise == "auto" and self._describes_detector:
             object.__setattr__(self, "noise", "poisson")
         require_choice("task", self.task, ("deblur", "sr", "denoise", "inpaint"))
@@ -102,7 +107,6 @@ class Settings(Constants):
             not self.linear_light or (self.task == "deblur" and not (photons or self.simulate)),
             "linear_light is for deblurring a camera's photo, so not for another task, photon noise or simulate",
         )
-        require(self.mask is None or self.task == "inpaint", "a mask is only used by task inpaint")
         require(self.kernel is None or self.task != "denoise", "task denoise takes no kernel; use task deblur")
         require(not self.estimates_blur or self.task == "deblur", f"kernel {self.kernel} is only for task deblur")
         if self.method and not self.noise_model.has_prox:
@@ -125,6 +129,15 @@ class Settings(Constants):
     @property
     def _describes_detector(self) -> bool:
         return any(value is not None for value in (self.gain, self.offset, self.read_noise))
+
+    def is_given(self, name: str) -> bool:
+        """Whether this field differs from its default."""
+        value, default = getattr(self, name), getattr(Settings, name)
+        return value is not None if default is None else bool(value != default)
+
+    @property
+    def fills_holes(self) -> bool:
+        return self.task == "inpaint" or self.mask is not None
 
     @property
     def may_count_photons(self) -> bool:
@@ -231,7 +244,22 @@ def _path_or_array(value: Any) -> Any:
         return fspath(value)
     if isinstance(value, Blur):
         return value
-    return np.array(value.detach().cpu().numpy() if hasattr(value, "detach") else value)
+    try:
+        array = np.array(value.detach().cpu().numpy() if hasattr(value, "detach") else value)
+    except ValueError:
+        raise InputError("the rows of a kernel or a mask must be of one length") from None
+    require(
+        array.dtype.kind != "O", f"a kernel or a mask must be a name, a file or an array, not {type(value).__name__}"
+    )
+    return array
+
+
+def _parse_weights(value: Any) -> Any:
+    require(
+        callable(value) or isinstance(value, str | PathLike),
+        f"weights must be a name, a file or a network, not {value!r}",
+    )
+    return value if callable(value) else fspath(value)
 
 
 def _parse_kernel(value: Any) -> Any:
@@ -253,7 +281,8 @@ _PARSERS: dict[str, Any] = {
     "kernel": _parse_kernel,
     "axes": _parse_axes,
     "mask": _path_or_array,
-    "weights": fspath,
+    "weights": _parse_weights,
+    "denoiser": str,
     **dict.fromkeys(("task", "boundary", "noise", "method"), lambda value: str(value).lower()),
     "precision": lambda value: str(value).lower().removesuffix("-mixed").removesuffix("-true"),
     "noise_level": lambda value: "auto" if str(value).lower() == "auto" else parse_fraction("noise_level", value),

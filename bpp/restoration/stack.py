@@ -14,7 +14,7 @@ from torch import Tensor
 
 from bpp.estimates.planes import look_of, odd_planes
 from bpp.images.picture import Grid, Picture
-from bpp.problem.kernels import Blur, Kernel
+from bpp.operators.kernels import Blur, Kernel
 from bpp.problem.units import Units
 from bpp.restoration.engine import Observer
 from bpp.restoration.load_inputs import resampled_blur

@@ -38,6 +38,6 @@ def ssim(picture: Tensor, reference: Tensor) -> float | None:
         _, similarity = structural_similarity_index_measure(
             part, reference[None, :, *outer].to(part), data_range=1.0, return_full_image=True
         )
-        summed += total(similarity[0, :, *inner].nan_to_num(0))
-        count += int(similarity[0, :, *inner].isfinite().sum())
+        own = similarity[0][:, *inner]
+        summed, count = summed + total(own.nan_to_num(0)), count + int(own.isfinite().sum())
     return summed / count if count else None

@@ -1,15 +1,15 @@
-"""Regions of a C×H×W picture, and sums that keep their precision."""
+"""Regions of a picture whose first axis is its channels, and sums that keep their precision."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from itertools import pairwise
+from itertools import pairwise, product
 
 import torch
 from torch import Tensor
 
-Region = tuple[slice, slice]
-"""Rows and columns, with explicit starts and stops. `x[:, *region]` is that part of a picture."""
+Region = tuple[slice, ...]
+"""A slice for each axis after the channels, with explicit starts and stops. `x[:, *region]` is that part."""
 
 Filling = Callable[[Tensor, list[Region]], Iterable[Region]]
 """Yields the regions of a new picture that the caller is to fill. Once it has ended, all are filled."""
@@ -29,22 +29,27 @@ def dot(a: Tensor, b: Tensor) -> float:
 
 
 def whole(x: Tensor) -> Region:
-    return slice(0, x.shape[-2]), slice(0, x.shape[-1])
+    return tuple(slice(0, side) for side in x.shape[1:])
 
 
-def size(region: Region) -> tuple[int, int]:
-    return region[0].stop - region[0].start, region[1].stop - region[1].start
+def size(region: Region) -> tuple[int, ...]:
+    return tuple(part.stop - part.start for part in region)
 
 
 def grow(region: Region, by: int, shape: tuple[int, ...]) -> tuple[Region, Region]:
     """`region` with `by` pixels more on each side that has them, and where it lies within that."""
-    outer = [slice(max(0, part.start - by), min(n, part.stop + by)) for part, n in zip(region, shape[-2:], strict=True)]
-    inner = [slice(part.start - out.start, part.stop - out.start) for part, out in zip(region, outer, strict=True)]
-    return (outer[0], outer[1]), (inner[0], inner[1])
+    sides = shape[-len(region) :]
+    outer = tuple(slice(max(0, part.start - by), min(n, part.stop + by)) for part, n in zip(region, sides, strict=True))
+    return outer, tuple(
+        slice(own.start - out.start, own.stop - out.start) for own, out in zip(region, outer, strict=True)
+    )
 
 
-def partition(shape: tuple[int, ...], rows: int, columns: int, grid: int = 1) -> list[Region]:
-    """Near-equal blocks in reading order, cut at multiples of `grid`. There are fewer if no more fit."""
+def partition(shape: tuple[int, ...], *counts: int, grid: int = 1) -> list[Region]:
+    """Near-equal blocks in reading order: so many along each of the last axes, or fewer if no more fit.
+
+    They are cut at multiples of `grid`.
+    """
 
     def cut(length: int, count: int) -> list[slice]:
         cells = math.ceil(length / grid)
@@ -52,12 +57,12 @@ def partition(shape: tuple[int, ...], rows: int, columns: int, grid: int = 1) ->
         edges = [min(length, grid * round(index * cells / count)) for index in range(count + 1)]
         return [slice(start, stop) for start, stop in pairwise(edges)]
 
-    return [(row, column) for row in cut(shape[-2], rows) for column in cut(shape[-1], columns)]
+    return list(product(*map(cut, shape[-len(counts) :], counts)))
 
 
 def tiles(shape: tuple[int, ...], side: int = 640) -> list[Region]:
     """Pieces of at most `side` a side, for work on a whole picture that must not copy all of it."""
-    return partition(shape, math.ceil(shape[-2] / side), math.ceil(shape[-1] / side))
+    return partition(shape, *(math.ceil(length / side) for length in shape[1:]))
 
 
 @contextmanager

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.random import Generator
 from scipy import ndimage
 
-from bpp.problem import kernels
-from bpp.problem.kernels import Kernel
+from bpp.operators import kernels
+from bpp.operators.kernels import Kernel
 from bpp.simulation.draws import log_uniform
 
 SHARES = {"softness": 0.27, "defocus": 0.18, "shake": 0.47, "smear": 0.08}

@@ -14,7 +14,7 @@ from numpy.random import Generator
 from PIL import Image
 from scipy import ndimage, signal
 
-from bpp.problem.kernels import Kernel
+from bpp.operators.kernels import Kernel
 from bpp.simulation.draws import Planes, log_uniform, smooth_field, smoothed
 
 _GAMMA, _TOE = 2.2, 0.03
@@ -55,6 +55,8 @@ def photograph(
         strength: A factor on the noise.
     """
     scene = _through_lens(scene, random, strongly=noise in ("raw", "processed"))
+    if noise == "processed" and random.random() < 0.7:
+        scene = _without_faint_texture(scene, random)
     reach = len(kernel) // 2
     sharp = scene[:, reach : scene.shape[1] - reach, reach : scene.shape[2] - reach]
     noiseless = _blurred(scene, kernel, random) if reach else sharp
@@ -94,6 +96,14 @@ def _through_lens(scene: Planes, random: Generator, strongly: bool) -> Planes:
     if random.random() < 0.15:
         scene = (scene + random.uniform(0.3, 1.2) * (scene - smoothed(scene, random.uniform(0.7, 1.5)))).clip(0, 1)
     return scene * log_uniform(0.2, 1, random) if random.random() < 0.3 else scene
+
+
+def _without_faint_texture(scene: Planes, random: Generator) -> Planes:
+    """A camera's noise reduction takes it away in every shot, so it is no part of the truth. Edges stay."""
+    faint, coarse = log_uniform(0.004, 0.04, random), smoothed(scene, random.uniform(1.5, 3))
+    detail = scene - coarse
+    power = smoothed((detail**2).mean(axis=0, keepdims=True), 2.0)
+    return coarse + detail * (power / (power + np.float32(faint**2)))
 
 
 def _blurred(scene: Planes, kernel: Kernel, random: Generator) -> Planes:

@@ -33,7 +33,7 @@ class HaloExchange:
         for index, owner in enumerate(owners):
             low = np.maximum(starts[index], starts + shifts[:, None] - reach)
             high = np.minimum(stops[index], stops + shifts[:, None] + reach)
-            meets, borders = (low < high).all(axis=2), {}
+            meets, borders = (low < high).all(axis=2), dict[int, Region]()
             for rank in set(owners[meets.any(axis=0)].tolist()) - {owner}:
                 theirs = meets & (owners == rank)
                 (top, left), (bottom, right) = low[theirs].min(axis=0).tolist(), high[theirs].max(axis=0).tolist()

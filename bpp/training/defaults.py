@@ -48,7 +48,7 @@ class TrainableDefaults(nn.Module):
     def choices(self, example: Example, extra: int = 0) -> Choices:
         """For the task's sweeps and `extra` more, which follow the paper's rule; or for fewer, but at least one."""
         problem, row, sweeps = example.problem, self.table[TASKS.index(example.task)], self.sweeps[example.task]
-        case = Difficulty(example.task, True, problem.noise.level, problem.operator.lost_share())
+        case = Difficulty(example.task, True, problem.noise.level, problem.operator.summary.lost)
         rules = defaults_for(self._tuning, case)
         factors = (row[:_COEFFICIENTS].view(len(FACTORS), FEATURES) @ row.new_tensor(case.features)).exp()
         sigma, rho, steplength, prox_start, variation_start, inertia = factors

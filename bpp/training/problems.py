@@ -8,14 +8,15 @@ import numpy as np
 from numpy.random import Generator
 from torch import Tensor
 
+from bpp.operators import kernels
+from bpp.operators.convolution import Convolution
+from bpp.operators.kernels import Kernel
 from bpp.prior.architecture import GRID
-from bpp.problem import kernels
-from bpp.problem.kernels import Kernel
 from bpp.problem.noise.gaussian import Gaussian
-from bpp.problem.operator import Operator
 from bpp.problem.problem import Problem
 from bpp.restoration.load_inputs import given_blur
 from bpp.runtime.errors import require
+from bpp.runtime.tensors import size
 from bpp.simulation.blurs import misjudged, shake
 
 _OPEN_SHARE = 0.35
@@ -38,7 +39,7 @@ class Example:
 
     @property
     def task(self) -> str:
-        return "deblur" if self.problem.operator.scale == 1 else "sr"
+        return "deblur" if size(self.problem.operator.frame) == self.problem.measured.shape[1:] else "sr"
 
 
 class Family:
@@ -61,7 +62,7 @@ class Family:
     def require_fit(self, crop_size: int) -> None:
         """Refuse crops that a given kernel would leave nothing of."""
         for scale, given in self.given.items():
-            for side in (max(Operator(kernel, (1, 1)).kernel.shape) for kernel in given):
+            for side in (max(Convolution(kernel, (1, 1)).kernel.shape) for kernel in given):
                 least = GRID * math.ceil((side + _SMALLEST_FRAME + scale) / GRID)
                 require(crop_size >= least, f"a kernel of {side} px needs a crop_size of at least {least}")
 
@@ -73,18 +74,18 @@ class Family:
     def _example(self, clean: Tensor, noise: Tensor, scale: int, random: Generator) -> Example:
         side, given, kind = clean.shape[-1], self.given[scale], random.random()
         kernel = given[random.integers(len(given))] if given else _any_kernel(scale, side // 2, random)
-        margin = Operator(kernel, (0, 0), scale).canvas
+        margin = Convolution(kernel, (0, 0), scale).domain
         circular = kind >= _OPEN_SHARE or side - max(margin) < _SMALLEST_FRAME
         shape = tuple((side if circular else side - part) // scale for part in margin)
-        operator = Operator(kernel, shape, scale, circular)
-        scene = clean[:, : operator.canvas[0], : operator.canvas[1]]
-        exact = operator(scene)
+        operator = Convolution(kernel, shape, scale, circular)
+        scene = clean[:, : operator.domain[0], : operator.domain[1]]
+        exact = operator.apply(scene)
 
         level = math.exp(random.uniform(*np.log(self.noise_range)))
         measured = exact + level * noise[:, : shape[0], : shape[1]]
         if random.random() < self._wrong_kernel:
-            actual = Operator(misjudged(kernel, random), shape, scale, circular)
-            error = actual(scene) - exact
+            actual = Convolution(misjudged(kernel, random), shape, scale, circular)
+            error = actual.apply(scene) - exact
             measured, level = measured + error, math.hypot(level, error.std().item())
         level *= math.exp(_LEVEL_ERROR * random.standard_normal())
         return Example(Problem(operator, measured, Gaussian(level)), scene, kind < 1 - _PROX_START_SHARE)

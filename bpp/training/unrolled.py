@@ -10,7 +10,7 @@ from torch import Tensor
 
 from bpp.problem.data import DataTerm, LocalSquares
 from bpp.problem.problem import Problem
-from bpp.problem.start import START_TAU, interpolate, total_variation_fit
+from bpp.problem.start import START_TAU, total_variation_fit
 from bpp.runtime.tensors import dot, whole
 from bpp.solver.settings import Constants
 from bpp.training.problems import Example
@@ -94,7 +94,7 @@ class _Prox(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         (step,), problem = ctx.saved_tensors, ctx.problem
-        window = problem.operator.window(whole(step), step)
+        window = problem.operator.restrict(whole(step), step)
         fitted = LocalSquares(window, problem.noise, problem.measured, problem.measured)
         solved = fitted.prox(gradient, *ctx.arguments)  # −H⁻¹ gradient
         return window.adjoint(window.apply(solved)), solved, (solved * step).sum(), None, None, None
@@ -107,7 +107,7 @@ def _at(data: DataTerm, x: Tensor) -> LocalSquares:
 
 def _start(example: Example, chosen: Choices) -> Tensor:
     problem = example.problem
-    spread = interpolate(problem.operator, problem.measured)
+    spread = problem.operator.backproject(problem.measured)
     if not example.from_variation:
         curvature = chosen.rho * chosen.prox_start
         return spread + prox_step(problem, spread, torch.zeros_like(spread), curvature, START_TAU, 1)

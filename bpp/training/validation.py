@@ -12,12 +12,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from bpp.operators.convolution import Convolution
+from bpp.operators.kernels import named_kernel
 from bpp.prior.network import FrozenNetwork
 from bpp.prior.potential import Potential
 from bpp.prior.weights import Weights
-from bpp.problem.kernels import named_kernel
 from bpp.problem.noise.gaussian import Gaussian
-from bpp.problem.operator import Operator
 from bpp.problem.problem import degrade
 from bpp.restoration.memory import default_budget
 from bpp.restoration.observation import Request
@@ -68,7 +68,7 @@ def validate(weights: Weights, crops: list[Tensor], family: Family) -> Validatio
 
 
 def _denoise(network: FrozenNetwork, clean: Tensor, sigma: float, seed: int) -> Triple:
-    noisy = degrade(clean, Operator(named_kernel("gaussian:0"), clean.shape), Gaussian(sigma), seed)
+    noisy = degrade(clean, Convolution(named_kernel("gaussian:0"), clean.shape), Gaussian(sigma), seed)
     return noisy, Potential(network, sigma).denoise(noisy, [whole(noisy)]), clean
 
 

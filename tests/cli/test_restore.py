@@ -9,7 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import bpp
 from bpp.batch.console import Console
-from bpp.problem.kernels import named_kernel
+from bpp.operators.kernels import named_kernel
 from tests.helpers import camera, finish, gloo_threads_at_exit, listing_threads, photo, psnr, save, script
 
 

@@ -52,7 +52,7 @@ def rounds_of(blocks, processes, reach, circular):
 @pytest.mark.parametrize("circular", [False, True])
 def test_blocks_of_one_round_are_out_of_each_others_reach(processes, circular):
     shape, reach = (96, 120), (9, 26)
-    blocks = partition(shape, 8, 5, 8)
+    blocks = partition(shape, 8, 5, grid=8)
     for chosen in rounds_of(blocks, processes, reach, circular):
         claimed = np.zeros((shape[0] + reach[0], shape[1] + reach[1]) if not circular else shape, int)
         for index in chosen:
@@ -66,5 +66,5 @@ def test_blocks_of_one_round_are_out_of_each_others_reach(processes, circular):
 def test_the_automatic_layout_fits_and_keeps_every_process_busy(canvas, processes):
     layout = choose_layout("auto", canvas, 16, 2000, 10**9, processes)
     assert patch_pixels(canvas, layout, 16) * 2000 <= 10**9
-    rounds = rounds_of(partition(canvas, *layout, 8), processes, (16, 16), True)
+    rounds = rounds_of(partition(canvas, *layout, grid=8), processes, (16, 16), True)
     assert set(map(len, rounds)) == {processes}

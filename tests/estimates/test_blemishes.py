@@ -7,7 +7,7 @@ from scipy import ndimage
 import bpp
 from bpp.estimates.highlights import with_whole_highlights
 from bpp.estimates.hot_pixels import mend_hot_pixels
-from bpp.problem.kernels import named_kernel
+from bpp.operators.kernels import named_kernel
 from tests.helpers import camera, found, photo, psnr, shaky_path
 
 

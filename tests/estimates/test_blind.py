@@ -12,7 +12,7 @@ from scipy import ndimage, signal
 import bpp
 from bpp.estimates import choice
 from bpp.images.matrices import write_matrix
-from bpp.problem.kernels import named_kernel
+from bpp.operators.kernels import named_kernel
 from tests.helpers import camera, found, photo, psnr, random, shaky_path
 
 

@@ -6,7 +6,7 @@ from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 
 import bpp
-from bpp.problem.kernels import named_kernel
+from bpp.operators.kernels import named_kernel
 from tests.helpers import camera, found, photo, psnr, random
 
 SHARP = np.ones((1, 1))

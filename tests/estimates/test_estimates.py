@@ -10,7 +10,7 @@ import bpp
 from bpp.estimates.blur import Spectrum
 from bpp.estimates.crop import Crop
 from bpp.estimates.noise import read_noise
-from bpp.problem.kernels import named_kernel
+from bpp.operators.kernels import named_kernel
 from bpp.problem.noise.cauchy import Cauchy
 from bpp.problem.noise.gaussian import Gaussian
 from tests.helpers import camera, found, photo, random, save

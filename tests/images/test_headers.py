@@ -16,7 +16,7 @@ from scipy import ndimage
 
 import bpp
 from bpp.images.read import read_stack
-from bpp.problem.kernels import named_kernel
+from bpp.operators.kernels import named_kernel
 from tests.cli.test_page import pictures_in
 from tests.helpers import photo, psnr, save
 

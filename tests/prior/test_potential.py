@@ -71,4 +71,4 @@ def test_only_the_patch_goes_to_the_networks_device(tiny):
 def test_the_final_denoising_by_blocks_equals_that_of_the_whole_picture(tiny):
     potential = Potential(FrozenNetwork(tiny, dtype=torch.float64), 0.1, halo=halo_pixels("exact", tiny.architecture))
     x = random(3, 8, 400)
-    assert torch.allclose(potential.denoise(x, partition(x.shape, 1, 4, 8)), potential.denoise(x, [whole(x)]))
+    assert torch.allclose(potential.denoise(x, partition(x.shape, 1, 4, grid=8)), potential.denoise(x, [whole(x)]))

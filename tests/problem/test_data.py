@@ -5,10 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
+from bpp.operators.convolution import Convolution
+from bpp.operators.mask import Mask
 from bpp.problem.data import DataTerm
 from bpp.problem.noise.cauchy import Cauchy
 from bpp.problem.noise.gaussian import Gaussian
-from bpp.problem.operator import Operator
 from bpp.problem.problem import Problem
 from bpp.problem.start import data_prox
 from bpp.runtime.tensors import whole
@@ -20,10 +21,16 @@ BLOCK = slice(1, 6), slice(2, 7)
 
 def build(scale=1, circular=False, masked=False, loss=None, clipped=None, kernel=KERNEL):
     shape = (8 // scale, 12 // scale)
-    operator = Operator(kernel, shape, scale, circular, random(1, *shape, seed=5) > -0.5 if masked else None)
-    measured, x = random(1, *shape, seed=1), random(1, *operator.canvas, seed=2)
+    operator = Convolution(kernel, shape, scale, circular)
+    operator = Mask(random(1, *shape, seed=5) > -0.5) @ operator if masked else operator
+    measured, x = random(1, *shape, seed=1), random(1, *operator.domain, seed=2)
     measured = measured * operator.seen if masked else measured
-    return DataTerm(operator, measured, loss or Gaussian(0.03), clipped), dense(operator, kernel), measured.flatten(), x
+    return (
+        DataTerm(operator, measured, loss or Gaussian(0.03), clipped),
+        dense(operator, kernel, scale),
+        measured.flatten(),
+        x,
+    )
 
 
 def columns(x, block):
@@ -129,6 +136,6 @@ def test_cauchy_change_is_finite_when_a_huge_outlier_is_fitted():
 
 def test_a_problem_lets_the_truth_lie_beyond_black_and_white_but_not_short_of_them():
     measured = torch.tensor([[[0.0, 1.0, 0.5]]])
-    data = Problem(Operator(np.ones((1, 1)), measured.shape), measured, Gaussian(0.03), clipped=True).data_term()
+    data = Problem(Convolution(np.ones((1, 1)), measured.shape), measured, Gaussian(0.03), clipped=True).data_term()
     assert data.start(torch.tensor([[[-1.0, 2.0, 0.5]]]), []) == 0
     assert data.start(torch.tensor([[[0.2, 0.6, 0.5]]]), []) == pytest.approx(0.1)

@@ -4,10 +4,11 @@ import torch
 from scipy import stats
 from scipy.optimize import minimize
 
+from bpp.operators.convolution import Convolution
+from bpp.operators.mask import Mask
 from bpp.problem.data import DataTerm
 from bpp.problem.noise.gaussian import Gaussian
 from bpp.problem.noise.poisson import Counts, Poisson
-from bpp.problem.operator import Operator
 from bpp.problem.units import Units
 from bpp.runtime.tensors import whole
 from tests.helpers import dense, random
@@ -19,11 +20,13 @@ BLOCK = slice(1, 6), slice(2, 7)
 
 
 def build(noise=NOISE, scale=1, floor=None):
-    operator = Operator(KERNEL, (8 // scale, 8 // scale), scale, False, random(1, 8 // scale, 8 // scale, seed=5) > -1)
-    scene, x = (COUNTS.offset + random(1, *operator.canvas, seed=seed).abs() ** 3 / 3 for seed in (1, 2))
-    measured = NOISE.simulate(operator(scene), torch.Generator().manual_seed(0)).clamp(min=NOISE.lowest)
+    operator = Mask(random(1, 8 // scale, 8 // scale, seed=5) > -1) @ Convolution(
+        KERNEL, (8 // scale, 8 // scale), scale
+    )
+    scene, x = (COUNTS.offset + random(1, *operator.domain, seed=seed).abs() ** 3 / 3 for seed in (1, 2))
+    measured = NOISE.simulate(operator.apply(scene), torch.Generator().manual_seed(0)).clamp(min=NOISE.lowest)
     data = DataTerm(operator, measured, noise, floor=None if floor is None else torch.full_like(x, floor))
-    return data, dense(operator, KERNEL).numpy(), measured.flatten().numpy(), x
+    return data, dense(operator, KERNEL, scale).numpy(), measured.flatten().numpy(), x
 
 
 def likelihood(matrix, measured, x):

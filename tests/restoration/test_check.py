@@ -8,7 +8,7 @@ import torch
 
 import bpp
 from bpp.estimates.choice import Candidates
-from bpp.problem.kernels import Blur, named_kernel
+from bpp.operators.kernels import Blur, named_kernel
 from bpp.restoration.check import flaw_of
 from bpp.restoration.engine import Engine, Observer
 from bpp.restoration.observation import Request

@@ -10,8 +10,8 @@ from PIL import Image
 from scipy import ndimage
 
 import bpp
+from bpp.operators.kernels import named_kernel
 from bpp.prior.network import FrozenNetwork
-from bpp.problem.kernels import named_kernel
 from tests.helpers import camera, found, photo, psnr, save
 
 QUICK = {"task": "denoise", "noise_level": 0.05, "max_sweeps": 0}

@@ -12,7 +12,7 @@ from bpp.prior.network import FrozenNetwork
 from bpp.problem.problem import Problem
 from bpp.restoration import given
 from bpp.restoration.engine import Engine
-from bpp.restoration.observation import Request, observe
+from bpp.restoration.observation import Request
 from bpp.restoration.planning import make_plan
 from tests.helpers import ROOT, photo, random
 
@@ -21,7 +21,7 @@ PICTURE = random(3, 24, 24).float().sigmoid()
 
 def plan(weights, picture=PICTURE, **options):
     settings = bpp.Settings(**{"kernel": "gaussian:1.6", "noise_level": 0.03, **options})
-    return make_plan(observe(Request(picture), settings, torch.device("cpu")), settings, FrozenNetwork(weights), 10**9)
+    return make_plan(Request(picture), settings, FrozenNetwork(weights), 10**9, torch.device("cpu"))
 
 
 @pytest.fixture

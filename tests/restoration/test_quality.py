@@ -7,8 +7,8 @@ from PIL import Image
 from scipy import ndimage
 
 import bpp
+from bpp.operators.kernels import named_kernel
 from bpp.prior.weights import load_weights
-from bpp.problem.kernels import named_kernel
 from tests.helpers import ROOT, camera, photo, psnr
 
 L_SHAPE = np.zeros((6, 8))

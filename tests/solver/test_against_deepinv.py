@@ -3,13 +3,13 @@ import pytest
 import torch
 
 import bpp
+from bpp.operators.convolution import Convolution
+from bpp.operators.kernels import named_kernel
 from bpp.prior.network import FrozenNetwork
 from bpp.prior.potential import Potential
 from bpp.prior.weights import load_weights
 from bpp.problem.data import DataTerm
-from bpp.problem.kernels import named_kernel
 from bpp.problem.noise.gaussian import Gaussian
-from bpp.problem.operator import Operator
 from bpp.solver.baselines import BCRED, DPIR, GSPnP
 from tests.helpers import photo, random
 
@@ -23,7 +23,7 @@ class Setting:
         self.physics = deepinv.physics.Downsampling((3, 32, 40), psf, scale)
         self.y = self.physics.A(clean[None]) + 0.03 * random(3, 32 // scale, 40 // scale).float()
         self.start = torch.nn.functional.interpolate(self.y, scale_factor=scale)[0]
-        self.data = DataTerm(Operator(kernel, self.y.shape, scale, circular=True), self.y[0], Gaussian(0.03))
+        self.data = DataTerm(Convolution(kernel, self.y.shape, scale, circular=True), self.y[0], Gaussian(0.03))
         weights = load_weights("bundled")
         self.network, self.theirs = FrozenNetwork(weights), weights.network().requires_grad_(False)
 

@@ -6,11 +6,11 @@ import pytest
 import torch
 
 from bpp import BlockPHILA, InputError, SolverSettings
+from bpp.operators.convolution import Convolution
 from bpp.prior.network import FrozenNetwork
 from bpp.prior.potential import Potential, halo_pixels
 from bpp.problem.data import DataTerm
 from bpp.problem.noise.gaussian import Gaussian
-from bpp.problem.operator import Operator
 from bpp.runtime.tensors import partition, whole
 from bpp.solver.rules import AdagradMetric, BarzilaiBorwein, Inertia
 from bpp.solver.settings import VARIANTS
@@ -46,7 +46,7 @@ class Function:
 
 def quadratic(seed):
     """The data term, the prior, F and its minimiser."""
-    operator, measured = Operator(KERNEL, (6, 6), circular=True), random(1, 6, 6, seed=seed)
+    operator, measured = Convolution(KERNEL, (6, 6), circular=True), random(1, 6, 6, seed=seed)
     matrix, root = dense(operator, KERNEL), random(36, 36, seed=seed + 1)
     hessian = 0.02 * root.T @ root + 0.2 * torch.eye(36)
     prior = Function(lambda x: 0.5 * x.flatten() @ hessian @ x.flatten())
@@ -107,16 +107,18 @@ def test_the_twelve_variants_differ():
 @pytest.mark.parametrize("method", ["fb-c-i", "gd-bb-i", "fb-bb-vm"])
 def test_with_the_exact_halo_the_networks_merit_never_rises(tiny, method):
     network, measured = FrozenNetwork(tiny, dtype=torch.float64), random(3, 7, 301)
-    operator = Operator(KERNEL, measured.shape)
+    operator = Convolution(KERNEL, measured.shape)
 
     def objective(x):
-        return float(0.5 * (operator(x) - measured).square().sum() + 0.25 * network.residual(x, 0.1).square().sum())
+        return float(
+            0.5 * (operator.apply(x) - measured).square().sum() + 0.25 * network.residual(x, 0.1).square().sum()
+        )
 
     prior = Potential(network, 0.1, 0.5, halo_pixels("exact", tiny.architecture))
     settings = SolverSettings(method=method, steplength=2.0, max_sweeps=4, tol=0)
-    start = random(3, *operator.canvas)
+    start = random(3, *operator.domain)
     solver = BlockPHILA(
-        start, DataTerm(operator, measured, Gaussian(0.03)), prior, partition(start.shape, 1, 4, 8), settings
+        start, DataTerm(operator, measured, Gaussian(0.03)), prior, partition(start.shape, 1, 4, grid=8), settings
     )
     assert np.diff(merits(solver, objective, 1e-4 if "-i" in method else 0.0)).max() < 0
 
@@ -198,7 +200,7 @@ def test_one_block_passes_through_the_network_once_a_sweep(tiny, monkeypatch):
     residual = network.residual
     monkeypatch.setattr(network, "residual", lambda *args: calls.append(1) or residual(*args))
     data, prior = (
-        DataTerm(Operator(KERNEL, measured.shape, circular=True), measured, Gaussian(0.03)),
+        DataTerm(Convolution(KERNEL, measured.shape, circular=True), measured, Gaussian(0.03)),
         Potential(network, 0.1, 0.1),
     )
     solver = BlockPHILA(measured, data, prior, settings=SolverSettings(max_sweeps=5, tol=0))

@@ -16,7 +16,7 @@ from bpp.estimates.crop import Crop
 from bpp.estimates.judge_network import JudgeNetwork
 from bpp.estimates.noise_network import NoiseNetwork
 from bpp.estimates.preview import Preview
-from bpp.problem.kernels import named_kernel
+from bpp.operators.kernels import named_kernel
 from bpp.simulation.camera import Shot
 from bpp.training.estimators import trials
 from tests.helpers import ROOT, camera, photo, save, shaky_path

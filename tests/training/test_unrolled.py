@@ -7,11 +7,11 @@ import torch
 from scipy import ndimage
 
 import bpp
+from bpp.operators.convolution import Convolution
+from bpp.operators.kernels import named_kernel
 from bpp.prior.learned import FACTORS, FEATURES
 from bpp.prior.weights import load_weights
-from bpp.problem.kernels import named_kernel
 from bpp.problem.noise.gaussian import Gaussian
-from bpp.problem.operator import Operator
 from bpp.problem.problem import Problem
 from bpp.training.defaults import TrainableDefaults
 from bpp.training.denoiser import denoise
@@ -23,10 +23,10 @@ KERNEL = named_kernel("motion:5,30")
 
 
 def example(side, scale, circular, level, kernel=KERNEL, dtype=torch.float32):
-    margin = (0, 0) if circular else Operator(kernel, (0, 0), scale).canvas
-    operator = Operator(kernel, [(side - part) // scale for part in margin], scale, circular)
+    margin = (0, 0) if circular else Convolution(kernel, (0, 0), scale).domain
+    operator = Convolution(kernel, [(side - part) // scale for part in margin], scale, circular)
     scene = torch.from_numpy(photo(side, side) / 255).permute(2, 0, 1).to(dtype)
-    exact = operator(scene)
+    exact = operator.apply(scene)
     return Example(
         Problem(operator, exact + level * random(*exact.shape).to(dtype), Gaussian(level)), scene, not circular
     )
@@ -91,7 +91,7 @@ def test_with_bold_steps_the_solvers_part_only_where_the_full_step_raises_f(
         chosen = defaults.choices(case, extra)
         unroll(denoiser, [case], [chosen], 40)
     values = [
-        (problem.operator(x) - problem.measured).square().sum().item() / 2
+        (problem.operator.apply(x) - problem.measured).square().sum().item() / 2
         + chosen.rho.item() * network.potential(x[None], chosen.sigma.item()).item()
         for x in iterates
     ]
@@ -118,9 +118,9 @@ def test_training_sees_the_steps_that_the_line_search_would_refuse():
 
 @pytest.mark.parametrize(("scale", "circular"), [(1, True), (1, False), (2, False)])
 def test_the_proxs_derivative_equals_finite_differences(scale, circular):
-    operator = Operator(KERNEL, (4, 4), scale, circular)
+    operator = Convolution(KERNEL, (4, 4), scale, circular)
     problem = Problem(operator, random(1, 4, 4), Gaussian(0.03))
-    x, linear = (random(1, *operator.canvas, seed=seed).requires_grad_() for seed in (1, 2))
+    x, linear = (random(1, *operator.domain, seed=seed).requires_grad_() for seed in (1, 2))
     curvature = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
     assert torch.autograd.gradcheck(
         lambda *inputs: prox_step(problem, *inputs, 0, 1), (x, linear, curvature), eps=1e-3, fast_mode=True
@@ -169,7 +169,7 @@ def test_the_wide_family_covers_borders_starts_scales_and_noise():
     levels = [case.problem.noise.level for case in examples]
     assert min(levels) < 0.003 and max(levels) > 0.04
     for case in examples:
-        error = case.problem.operator(case.scene) - case.problem.measured
+        error = case.problem.operator.apply(case.scene) - case.problem.measured
         assert error.std() == pytest.approx(case.problem.noise.level, rel=0.2)
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from bpp.images.picture import Picture
-from bpp.problem.kernels import Kernel
+from bpp.operators.kernels import Kernel
 from bpp.runtime.storage import strips
 
 _DETAILS = 4

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from bpp.batch.page.views import Pair, Side, View, kernel_png
-from bpp.problem.kernels import Kernel
+from bpp.operators.kernels import Kernel
 from bpp.runtime.writing import writing
 
 _MOST_BYTES, _LEAST_SHARE = 20_000_000, 250_000

@@ -27,7 +27,7 @@ from bpp.training.estimators.module import Batch, EstimatorModule
 
 _SIDE = 2 * PATCH
 _JPEG_BLOCK = 8
-_NOISES = {"none": 0.3, "white": 0.2, "photons": 0.06, "grain": 0.05, "raw": 0.17, "processed": 0.22}
+_NOISES = {"none": 0.36, "white": 0.15, "photons": 0.05, "grain": 0.05, "raw": 0.13, "processed": 0.26}
 _GOOD_JPEG = 80
 """From this quality up, what compression does to a sharp photo is no noise: the denoiser cannot take it back."""
 _PROBE = 0.2
@@ -83,7 +83,7 @@ class NoiseModule(EstimatorModule):
             "spectrum": (weights * errors).mean(),
             "scene": 0.1 * (reading.scene - (batch["scene"] + FLOOR).log()).abs().mean(),
             "white_level": 0.5 * white.mean(),
-            "clean": 0.5 * F.binary_cross_entropy_with_logits(reading.clean, batch["is_clean"].float()),
+            "clean": F.binary_cross_entropy_with_logits(reading.clean, batch["is_clean"].float()),
             "denoiser": 0.12 * self._through_denoiser(batch, reading.level),
         }
 
@@ -111,7 +111,7 @@ class NoiseModule(EstimatorModule):
 
 def _scene(scenes: Scenes, side: int, random: Generator) -> Planes:
     """Patches from all over a large photo show different things, so most scenes are put together from four."""
-    if random.random() < 0.4:
+    if random.random() < 0.55:
         # A scene that is rough all over is the hardest to tell from noise.
         return max((scenes.draw(side, random) for _ in range(random.integers(1, 4))), key=_least_roughness)
     kind, half = pick(SHARES, random) if random.random() < 0.7 else None, side // 2

@@ -15,8 +15,8 @@ from bpp.estimates.preview import SIGNS_OF_LIGHT, Preview
 from bpp.estimates.sampling import Plane, transfer
 from bpp.estimates.shake import SEARCHES, find_shake
 from bpp.estimates.traits import Traits
-from bpp.problem import kernels
-from bpp.problem.kernels import Kernel
+from bpp.operators import kernels
+from bpp.operators.kernels import Kernel
 from bpp.simulation import blurs
 from bpp.simulation.camera import Shot, photograph
 from bpp.simulation.draws import log_uniform, pick

@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 
 from bpp import InputError
-from bpp.problem.kernels import named_kernel, normalised
+from bpp.operators.kernels import named_kernel, normalised
 
 
 def covariance(kernel):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from bpp.problem.kernels import Blur, Kernel, normalised
+from bpp.operators.kernels import Blur, Kernel, normalised
 
 _LEAST_SIDE = 7
 _LEAST_PEDESTAL = 0.02

@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from PIL import Image
 from scipy import ndimage
 
-from bpp.problem.kernels import named_kernel
-from bpp.problem.operator import Operator
-from bpp.problem.start import interpolate
+from bpp.operators.convolution import Convolution
+from bpp.operators.kernels import named_kernel
+from bpp.operators.mask import Mask
 from bpp.runtime.tensors import partition
 from tests.helpers import dense, random
 
@@ -21,15 +21,16 @@ def test_every_window_equals_scipy_and_has_the_right_adjoint(shape, taps, scale,
     kernel = generator.random(taps) * (generator.random(taps) < 0.6)  # zero rows and columns get trimmed
     kernel.flat[generator.integers(kernel.size)] = 1
     seen = torch.from_numpy(generator.random((1, *shape)) < 0.7) if masked else None
-    operator = Operator(kernel, shape, scale, circular, seen)
-    matrix, x, y = dense(operator, kernel), random(1, *operator.canvas), random(1, *shape, seed=1)
+    operator = Convolution(kernel, shape, scale, circular)
+    operator = Mask(seen) @ operator if masked else operator
+    matrix, x, y = dense(operator, kernel, scale), random(1, *operator.domain), random(1, *shape, seed=1)
     assert np.allclose(matrix.sum(1), kernel.sum() * (1 if seen is None else seen.flatten())), "the margin is too small"
     image, back = torch.zeros_like(y), torch.zeros_like(x)
     for block in partition(x.shape, *layout):
-        window = operator.window(block, x)
+        window = operator.restrict(block, x)
         window.add_to(image, window.apply(x[:, *block]))
         back[:, *block] = window.adjoint(window.take(y))
-    for ours in (image, operator(x)):
+    for ours in (image, operator.apply(x)):
         assert torch.allclose(ours.flatten(), matrix @ x.flatten())
     for ours in (back, operator.adjoint(y)):
         assert torch.allclose(ours.flatten(), matrix.T @ y.flatten())
@@ -38,20 +39,20 @@ def test_every_window_equals_scipy_and_has_the_right_adjoint(shape, taps, scale,
 def test_a_picture_of_several_tiles():
     kernel, x = np.random.default_rng(0).random((4, 9)), random(1, 700, 650)
     expected = ndimage.convolve(x[0].numpy(), kernel, mode="wrap")
-    assert np.allclose(Operator(kernel, x.shape, circular=True)(x)[0], expected)
+    assert np.allclose(Convolution(kernel, x.shape, circular=True).apply(x)[0], expected)
 
 
 @pytest.mark.parametrize("scale", [2, 3, 4])
 def test_bicubic_is_pillows_reduction(scale):
     x = random(1, 12 * scale, 10 * scale).float()
     expected = np.array(Image.fromarray(x[0].numpy()).resize((10, 12), Image.Resampling.BICUBIC))
-    ours = Operator(named_kernel("bicubic", scale), (12, 10), scale, circular=True)(x)[0]
+    ours = Convolution(named_kernel("bicubic", scale), (12, 10), scale, circular=True).apply(x)[0]
     assert np.allclose(ours[2:-2, 2:-2], expected[2:-2, 2:-2], atol=1e-5)
 
 
 @pytest.mark.parametrize(("name", "scale"), [("bicubic", 2), ("bicubic", 3), ("gaussian:1.6", 2)])
 def test_the_start_is_not_shifted(name, scale):
-    operator = Operator(named_kernel(name, scale), (12, 12), scale)
-    ramp = torch.arange(operator.canvas[1], dtype=torch.float64).expand(1, *operator.canvas)
-    error = operator.crop(interpolate(operator, operator(ramp)) - ramp)
+    operator = Convolution(named_kernel(name, scale), (12, 12), scale)
+    ramp = torch.arange(operator.domain[1], dtype=torch.float64).expand(1, *operator.domain)
+    error = operator.crop(operator.backproject(operator.apply(ramp)) - ramp)
     assert error[..., 2 * scale : -2 * scale].abs().max() < 1e-9

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import deepinv
 import pytest
 import torch
@@ -46,10 +48,61 @@ def test_it_works_in_deepinvs_test():
     assert scores["PSNR"] > scores["PSNR no learning"] + 3
 
 
-@pytest.mark.parametrize("physics", [dinv.Decolorize(), dinv.Upsampling(SIZE, "bicubic", 2)])
-def test_other_physics_are_refused_by_name(physics):
-    with pytest.raises(bpp.InputError, match=type(physics).__name__):
-        bpp.BlockPHILAReconstructor()(CLEAN, physics)
+class Mirrored(dinv.Denoising):
+    def A(self, x, **kwargs):
+        return x.flip(-1)
+
+    A_adjoint = A
+
+
+class WithRoughAdjoint(Mirrored):
+    def A_adjoint(self, y, **kwargs):
+        return y
+
+
+def sampled_lines():
+    return (torch.rand(32, generator=torch.Generator().manual_seed(0)) < 0.5).index_fill(0, torch.arange(13, 19), True)
+
+
+COLOUR, GREY = CLEAN[..., :32, :32], CLEAN[:, :1, :32, :32]
+OTHERS = {
+    "demosaicing": (COLOUR, lambda: dinv.Demosaicing((3, 32, 32))),
+    "mri": (torch.cat([GREY, 0 * GREY], 1), lambda: dinv.MRI(sampled_lines().float().expand(32, 32))),
+    "tomography": (GREY, lambda: dinv.Tomography(12, 32, normalize=True)),
+    "a filter for each colour": (COLOUR, lambda: dinv.Blur(torch.cat([PSF, PSF.mT, PSF], 1), padding="circular")),
+    "composed": (COLOUR, lambda: dinv.Inpainting((3, 32, 32), 0.7) * dinv.Blur(PSF, padding="circular")),
+    "stacked": (GREY, lambda: dinv.stack(dinv.Inpainting((1, 32, 32), 0.3), dinv.Downsampling((1, 32, 32), "bicubic"))),
+    "a subclass": (COLOUR, Mirrored),
+    "a rough adjoint": (COLOUR, WithRoughAdjoint),
+}
+
+
+@pytest.mark.parametrize("name", OTHERS)
+def test_any_linear_physics_is_solved(name):
+    torch.manual_seed(0)
+    x, physics = OTHERS[name][0], OTHERS[name][1]()
+    restored = bpp.BlockPHILAReconstructor(max_sweeps=6)(physics(x), physics)
+    assert restored.shape == x.shape and psnr(restored, x) > 27
+
+
+def test_each_item_of_a_batch_gets_its_own_mask_and_its_own_log():
+    x = torch.cat([GREY, 0 * GREY], 1).expand(2, -1, -1, -1)
+    physics = dinv.MRI(torch.stack([sampled_lines().float().expand(32, 32), torch.ones(32, 32)])[:, None])
+    restored = bpp.BlockPHILAReconstructor(max_sweeps=2, log_dir="logs")(physics(x), physics)
+    assert 25 < psnr(restored[0], x[0]) < psnr(restored[1], x[1]) - 3
+    assert len(list(Path("logs").glob("*/*/events.*"))) == 2
+
+
+def test_physics_that_is_not_linear_is_refused_by_name():
+    with pytest.raises(bpp.InputError, match="Haze is not a LinearPhysics"):
+        bpp.BlockPHILAReconstructor()(CLEAN, dinv.Haze())
+
+
+def test_exact_physics_keeps_bright_points():
+    x = torch.full((1, 1, 48, 48), 0.2) + torch.linspace(0, 0.1, 48)
+    x[..., [10, 24, 40], [30, 8, 40]] = 1
+    physics = dinv.Denoising(dinv.GaussianNoise(0.01))
+    assert bpp.BlockPHILAReconstructor()(physics(x), physics)[x == 1].min() > 0.9
 
 
 @pytest.mark.parametrize("shape", [(24, 24), (1, 24, 24), (1, 3, 24, 24)])

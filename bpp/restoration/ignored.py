@@ -1,0 +1,31 @@
+"""Options that were given, but that the chosen method or task has no use for."""
+
+from dataclasses import fields
+
+from bpp.restoration.settings import BASELINES, Settings
+from bpp.solver.settings import Constants
+
+_OF_BLOCK_PHILA = tuple(item.name for item in fields(Constants))
+_UNUSED_BY = {
+    "gs-pnp": _OF_BLOCK_PHILA,
+    "bcred": (*_OF_BLOCK_PHILA, "tol"),
+    "dpir": (*_OF_BLOCK_PHILA, "tol", "max_sweeps", "steplength", "strength", "sigma", "rho"),
+}
+_NEEDED_PART = {"beta_max": "i", "gamma": "i", "tau": "fb", "min_prox_steps": "fb", "mu": "vm"}
+"""The part of a variant's name, without which it has no use for the constant."""
+
+
+def ignored_options(settings: Settings) -> tuple[str, ...]:
+    """A warning for each. They are not refused, since one config may serve several methods."""
+    method, reasons = settings.method, {}
+    if method in BASELINES:
+        reasons = dict.fromkeys(_UNUSED_BY[method], f"by method {method}")
+    elif method:
+        reasons = {name: f"by method {method}" for name, part in _NEEDED_PART.items() if part not in method.split("-")}
+    else:
+        reasons = {"mu": "by the default method"}
+    if settings.task != "sr":
+        reasons["scale"] = f"by task {settings.task}"
+    return tuple(
+        f"--{name.replace('_', '-')} is ignored {why}" for name, why in reasons.items() if settings.is_given(name)
+    )
