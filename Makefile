@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -rfEs --numprocesses 2 --dist worksteal
 
-.PHONY: demo test gpu lint wheel-check
+.PHONY: demo test test-slow gpu lint wheel-check
 
 demo: .venv/.installed
 	$(BIN)/python restore.py --image sample:astronaut --simulate --output restored/demo/astronaut.png --overwrite
 
 test: .venv/.installed
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -rfEs --numprocesses 2 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv/.installed
+	$(PYTEST) -m slow
 
 gpu: .venv/.installed
 	$(BIN)/python -m benchmarks.gpu --output results/gpu

@@ -30,12 +30,14 @@ def test_weights(name):
     assert (weights.architecture, weights.tuning) == (Architecture(3, (4, 4, 4, 4), 1), "compact")
 
 
+@pytest.mark.slow
 def test_a_training_run_resumes(monkeypatch):
     monkeypatch.setattr(sys, "argv", ["train.py", "--output", "run", "--resume", "--trainer.max_steps", "3"])
     assert train.main() == 0
     assert load_weights("run/last.ckpt").recipe["step"] == 3
 
 
+@pytest.mark.slow
 def test_a_resumed_runs_best_weights_are_scored_again_on_todays_problems(monkeypatch):
     checkpoint = torch.load("run/last.ckpt", weights_only=True)
     checkpoint["callbacks"]["RunFolder"]["best"] = 99.0

@@ -16,6 +16,7 @@ from bpp.images.tables import parse_table
 
 
 @pytest.mark.parametrize("name", PARSERS)
+@pytest.mark.slow
 def test_mutated_inputs_give_a_result_or_an_input_error(name):
     parse, seeds = PARSERS[name]()
     random, refused = np.random.default_rng(0), 0

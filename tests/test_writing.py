@@ -115,6 +115,7 @@ def test_a_saved_state_that_is_cut_short_is_an_error_and_leaves_the_earlier_one(
 
 
 @pytest.mark.parametrize("name", ["last.ckpt", "config.yaml"])
+@pytest.mark.slow
 def test_a_training_runs_file_that_is_cut_short_is_an_error_and_leaves_the_earlier_one(monkeypatch, capsys, name):
     def run(arguments):
         monkeypatch.setattr(sys, "argv", ["train.py", "--output", "run", *arguments.split()])

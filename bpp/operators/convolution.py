@@ -163,6 +163,11 @@ class Convolution(Operator):
         return self.kernel.size == 1 and all(axis.anchor == 0 and axis.canvas == axis.measured for axis in self.axes)
 
 
+def _spectrum(x: Tensor, grid: tuple[int, ...]) -> Tensor:
+    """Of the last axes of x, padded to `grid`. Despite its name, `rfft2` takes any number of them."""
+    return torch.fft.rfft2(x, grid, tuple(range(-len(grid), 0)))
+
+
 class _Filter:
     """The kernel's transfer function on one FFT grid. Blocks of one size share it."""
 
@@ -171,7 +176,7 @@ class _Filter:
         places = ((np.arange(taps) - span.shift) % span.period for taps, span in zip(kernel.shape, spans, strict=True))
         folded = np.zeros(self.grid)
         np.add.at(folded, np.ix_(*places), kernel)
-        self.transfer = torch.fft.rfftn(torch.from_numpy(folded).to(like))
+        self.transfer = _spectrum(torch.from_numpy(folded).to(like), self.grid)
         self.conjugate, self._scale = self.transfer.conj().resolve_conj(), scale
 
     @cached_property
@@ -180,7 +185,8 @@ class _Filter:
         power = self.transfer.abs().square()
         if self._scale == 1:
             return power
-        return torch.fft.rfftn(torch.fft.irfftn(power, self.grid)[self.kept]).real.clamp(min=0)
+        coarse = torch.fft.irfftn(power, self.grid)[self.kept]
+        return _spectrum(coarse, coarse.shape).real.clamp(min=0)
 
 
 class _Window(LocalOperator):
@@ -217,11 +223,11 @@ class _Window(LocalOperator):
             return self._crop(self._convolve(vector, 1 / (shift + self._filter.power)))
         coarse = self._down(vector)  # Woodbury: the inverse is taken on the coarse grid, where it is diagonal
         grid = coarse.shape[1:]
-        coarse = torch.fft.irfftn(torch.fft.rfftn(coarse, grid) / (shift + self._filter.power), grid)
+        coarse = torch.fft.irfftn(_spectrum(coarse, grid) / (shift + self._filter.power), grid)
         return (vector - self._up(coarse)) / shift
 
     def _convolve(self, x: Tensor, transfer: Tensor) -> Tensor:
-        return torch.fft.irfftn(torch.fft.rfftn(x, self._filter.grid).mul_(transfer), self._filter.grid)
+        return torch.fft.irfftn(_spectrum(x, self._filter.grid).mul_(transfer), self._filter.grid)
 
     def _down(self, x: Tensor) -> Tensor:
         return self._convolve(x, self._filter.transfer)[:, *self._filter.kept]

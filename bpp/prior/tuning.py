@@ -70,7 +70,7 @@ def defaults_for(tuning: str, difficulty: Difficulty, learned: Mapping[str, Lear
     require(tuning in _TUNINGS, f"the weights ask for the defaults {tuning!r}; upgrade block-phila to use them")
     rules = _TUNINGS[tuning](difficulty)
     if difficulty.task == PHYSICS:  # at faint noise, a whole step would remove detail that was measured
-        share = min(1.0, difficulty.noise_level / (2 * rules.sigma))
+        share = 1 - _hardness(difficulty) * max(0.0, 1 - difficulty.noise_level / (2 * rules.sigma))
         return replace(rules, max_sweeps=max(rules.max_sweeps, 24), tau=1.0, final_share=share)
     if not learned or difficulty.task not in learned or not difficulty.has_prox:
         return rules

@@ -233,6 +233,7 @@ def test_a_dark_logo_shows_over_a_chequerboard(cli, visit):
         assert not shown[80:120, half].any() and set(shown[:80, half].ravel()) == {0x99, 0xCC}
 
 
+@pytest.mark.slow
 def test_the_command_repeats_the_run_in_a_shell(visit, tmp_path):
     name = "it's $HOME; a.png"
     save(Path(name), photo(16, 16))

@@ -131,6 +131,7 @@ def test_an_interrupted_run_goes_on_to_the_same_result(cli, monkeypatch, number,
 
 
 @pytest.mark.parametrize("names", ["abc", "a"])
+@pytest.mark.slow
 def test_two_processes_restore_each_picture_once_and_print_no_banners(tmp_path, names):
     for name in names:
         save(Path(f"in/{name}.png"), photo(9, 9))

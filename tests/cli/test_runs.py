@@ -57,12 +57,14 @@ def slurm(task, tasks, step=True):
     return os.environ | {f"SLURM_{name}": str(value) for name, value in variables.items()}
 
 
+@pytest.mark.slow
 def test_torchrun(folder):
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
     command = [*launcher, f"--master-port={free_port()}", ROOT / "restore.py", *map(str, folder)]
     assert_each_once(finish(subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)))
 
 
+@pytest.mark.slow
 def test_srun_with_four_tasks(folder, tmp_path):
     port = {"MASTER_PORT": free_port()}
     tasks = [script("restore.py", *folder, cwd=tmp_path, env=slurm(task, 4) | port) for task in range(4)]
@@ -71,10 +73,12 @@ def test_srun_with_four_tasks(folder, tmp_path):
     assert all("->" in output for _, output, _ in results)
 
 
+@pytest.mark.slow
 def test_srun_with_one_task_and_two_devices(folder, tmp_path):
     assert_each_once(finish(script("restore.py", *folder, "--devices", 2, cwd=tmp_path, env=slurm(0, 1))))
 
 
+@pytest.mark.slow
 def test_two_nodes_share_one_picture_and_go_on_from_one_processs_state(cli, monkeypatch, tmp_path):
     picture = save(Path("a.png"), photo(96, 96))
     arguments = ("--image", picture, "--simulate", "--blocks", "4x2", "--max-sweeps", 3, "--accelerator", "cpu")
@@ -93,6 +97,7 @@ def test_two_nodes_share_one_picture_and_go_on_from_one_processs_state(cli, monk
     assert entry["objective"][1:] != straight["objective"][1:]  # the blocks came in another order
 
 
+@pytest.mark.slow
 def test_a_batch_script_in_an_allocation_of_four_tasks(cli, folder, monkeypatch):
     results = []
     for task in (1, 0):
@@ -102,6 +107,7 @@ def test_a_batch_script_in_an_allocation_of_four_tasks(cli, folder, monkeypatch)
     assert_each_once(*results)
 
 
+@pytest.mark.slow
 def test_sigterm_to_the_first_process_makes_all_save_their_work(tmp_path):
     for name in "ab":
         save(Path(f"in/{name}.png"), photo(32, 32))
@@ -131,6 +137,7 @@ main(sys.argv[1:])
 """
 
 
+@pytest.mark.slow
 def test_a_killed_run_goes_on_from_its_last_whole_save_to_the_uninterrupted_picture(cli, monkeypatch):
     arguments = ("--image", save(Path("a.png"), photo(48, 48)), "--kernel", "disk:2", "--blocks", 3, "--max-sweeps", 3)
     (straight,) = cli(*arguments, "--output", "straight.npy").images
@@ -196,6 +203,7 @@ def test_each_line_is_written_at_once_so_that_processes_cannot_mix_theirs(cli, f
     assert all(text.endswith("\n") for text in writes)
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_ends_nothing(folder, tmp_path):
     process = script("restore.py", *folder, cwd=tmp_path)
     process.stdout.close()

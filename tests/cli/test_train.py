@@ -15,6 +15,8 @@ from bpp.cli.train import main
 from bpp.prior.weights import load_weights
 from tests.helpers import ROOT, finish, gloo_threads_at_exit, listing_threads, photo, save, script
 
+pytestmark = pytest.mark.slow
+
 WIDE = ("--data.train_dir", "in", "--data.crop_size", 16, "--data.val_size", 32)
 SMALL = (*WIDE, "--model.kernels", "box:3")  # one problem to validate on, and not five
 SCRATCH = ("--model.weights", "none", "--model.nc", "[6,6,8,8]")

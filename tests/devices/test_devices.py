@@ -16,6 +16,7 @@ from bpp.restoration.memory import cgroup_limits
 from tests.helpers import ROOT, photo, save
 
 
+@pytest.mark.slow
 def test_restoring_and_training_on_a_pretend_gpu(tmp_path):
     subprocess.run([sys.executable, "-m", "tests.devices.pretend_gpu", tmp_path / "out"], cwd=ROOT, check=True)
     outcomes = json.loads(Path("out").read_text())

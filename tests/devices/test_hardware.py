@@ -87,6 +87,7 @@ def test_two_processes_on_a_mac_take_the_cpu_with_a_warning(gpus, monkeypatch, c
     assert "going on with the CPU" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_network_is_built_beside_a_gpu_that_cannot_answer():
     """deepinv asks the GPUs when it is first imported, so this takes a new process."""
     program = """

@@ -17,6 +17,7 @@ from tests.devices.processes import CASES, SIZE
 from tests.helpers import ROOT
 
 
+@pytest.mark.slow
 def test_processes_that_share_a_picture_do_what_one_would_do_in_their_order(tmp_path):
     subprocess.run([sys.executable, "-m", "tests.devices.processes", tmp_path], cwd=ROOT, check=True, timeout=240)
     outcomes = torch.load(tmp_path / "outcomes", weights_only=False)

@@ -209,6 +209,7 @@ sys.exit(main(["--image", "in", "--task", "denoise", "--log-dir", "none"]))
 """
 
 
+@pytest.mark.slow
 def test_npy_png_and_tiff_need_neither_imagecodecs_nor_the_heic_library():
     grey = photo(16, 16, "camera").astype(np.uint16) * 257
     save(Path("in/colour.png"), photo(16, 16))

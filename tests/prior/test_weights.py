@@ -155,6 +155,7 @@ def as_gspnp_saves_it(path, network, act_mode, monkeypatch):
 
 
 @pytest.mark.parametrize(("channels", "act_mode"), [(3, "E"), (1, "E"), (3, "s"), (1, "s")])
+@pytest.mark.slow
 def test_full_size_checkpoints_of_gspnp_denoise_as_deepinv_does(monkeypatch, channels, act_mode):
     network, x = GSDRUNet(in_channels=channels, out_channels=channels, act_mode=act_mode), torch.rand(channels, 32, 32)
     as_gspnp_saves_it("a.ckpt", network, act_mode, monkeypatch)

@@ -10,7 +10,7 @@ import bpp
 from bpp.prior.learned import FACTORS, Learned
 from bpp.prior.network import FrozenNetwork
 from bpp.problem.problem import Problem
-from bpp.restoration import given
+from bpp.restoration import load_inputs
 from bpp.restoration.engine import Engine
 from bpp.restoration.observation import Request
 from bpp.restoration.planning import make_plan
@@ -96,8 +96,8 @@ def test_what_the_user_gives_wins_over_what_was_learned(learned):
 
 
 def test_a_kernel_file_is_read_once_for_all_pictures(tiny_file, monkeypatch):
-    reads, read = [], given.read_matrix
-    monkeypatch.setattr(given, "read_matrix", lambda spec, side: reads.append(spec) or read(spec, side))
+    reads, read = [], load_inputs.read_matrix
+    monkeypatch.setattr(load_inputs, "read_matrix", lambda spec, side: reads.append(spec) or read(spec, side))
     np.save("psf.npy", np.ones((3, 3)))
     engine = Engine(bpp.Settings(kernel="psf.npy", weights=tiny_file, max_sweeps=0))
     for _ in range(2):

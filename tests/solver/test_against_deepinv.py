@@ -88,6 +88,7 @@ def test_bcred_takes_the_red_step_on_one_block():
 @pytest.mark.parametrize(
     ("method", "name", "network"), [("dpir", "drunet", deepinv.models.DRUNet), ("bcred", "dncnn", deepinv.models.DnCNN)]
 )
+@pytest.mark.slow
 def test_baselines_take_their_own_denoisers(method, name, network):
     torch.save(network(pretrained=None).state_dict(), "own.pth")
     options = {"simulate": True, "method": method, "max_sweeps": 2}

@@ -68,6 +68,7 @@ def test_options_that_would_be_ignored_are_refused(options, cause):
 
 
 @pytest.mark.parametrize("seconds_a_step", [3, 6])
+@pytest.mark.slow
 def test_a_run_ends_annealed_after_its_minutes_at_any_speed_and_over_two_commands(monkeypatch, capsys, seconds_a_step):
     clock = count(0, seconds_a_step)
     monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: next(clock)))

@@ -23,6 +23,7 @@ from tests.helpers import ROOT, camera, photo, save, shaky_path
 
 
 @pytest.mark.parametrize("network", [NoiseNetwork, JudgeNetwork])
+@pytest.mark.slow
 def test_the_recipe_trains_logs_and_resumes_exactly(monkeypatch, network):
     def train(*arguments):
         monkeypatch.setattr(sys, "argv", ["train.py", *map(str, arguments)])

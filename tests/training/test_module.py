@@ -95,6 +95,7 @@ def fit(module, steps):
     trainer.fit(module, bpp.CropDataModule("in", crop_size=32))
 
 
+@pytest.mark.slow
 def test_training_from_scratch_learns_to_denoise():
     module, scores = bpp.GSDenoiserModule("none", nc=(12, 12, 12, 12), lr=0.01, warmup_steps=1), []
     for steps in (0, 60):
