@@ -11,7 +11,6 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-import deepinv
 import numpy as np
 import torch
 from deepinv import physics as dinv
@@ -20,7 +19,7 @@ from torch import Tensor
 import bpp
 from benchmarks.common import centre, load, parser, table, to_grey
 from benchmarks.scores import psnr
-from benchmarks.speed import GSPrior
+from benchmarks.speed import gs_pnp_model
 from bpp.prior.weights import load_weights
 
 
@@ -63,21 +62,8 @@ def _physics(name: str, side: int) -> Any:
 
 def gs_pnp(network: Any, sigma: float, weight: float, y: Tensor, physics: Any) -> list[Tensor]:
     """Its last iterate, and that denoised. It starts from bpp's own start, and runs until it converges."""
-    model = deepinv.optim.PGD(
-        deepinv.optim.L2(),
-        GSPrior(network),
-        lambda_reg=weight,
-        stepsize=1 / weight,
-        g_param=sigma,
-        g_first=True,
-        max_iter=200,
-        early_stop=True,
-        crit_conv="cost",
-        thres_conv=1e-5,
-        backtracking=True,
-    )
     start = bpp.BlockPHILAReconstructor(noise_level=sigma * weight**0.5, max_sweeps=0, final_denoise=False)(y, physics)
-    x = model(y, physics, init=start)
+    x = gs_pnp_model(network, sigma, weight)(y, physics, init=start)
     return [x.detach(), network(x, sigma).detach()]
 
 

@@ -81,16 +81,14 @@ class GSPrior(deepinv.optim.RED):
         return self.denoiser.potential(x, *args, **kwargs)
 
 
-def deepinv_gs_pnp(network: Any, y: Tensor, iterations: int | None = None) -> Array:
-    """From the same start as bpp, and with the same final denoising. By default it runs until it converges."""
-    kernel = torch.from_numpy(named_kernel("gaussian:1.6")).to(y)[None, None]
-    physics = deepinv.physics.BlurFFT(y.shape, kernel, device=y.device)
-    model = deepinv.optim.PGD(
+def gs_pnp_model(network: Any, sigma: float, weight: float, iterations: int | None = None) -> Any:
+    """deepinv's GS-PnP. By default it runs until it converges."""
+    return deepinv.optim.PGD(
         deepinv.optim.L2(),
         GSPrior(network),
-        lambda_reg=RHO,
-        stepsize=1 / RHO,
-        g_param=SIGMA,
+        lambda_reg=weight,
+        stepsize=1 / weight,
+        g_param=sigma,
         g_first=True,
         max_iter=iterations or 200,
         early_stop=not iterations,
@@ -98,6 +96,13 @@ def deepinv_gs_pnp(network: Any, y: Tensor, iterations: int | None = None) -> Ar
         thres_conv=1e-5,
         backtracking=True,
     )
+
+
+def deepinv_gs_pnp(network: Any, y: Tensor, iterations: int | None = None) -> Array:
+    """From the same start as bpp, and with the same final denoising."""
+    kernel = torch.from_numpy(named_kernel("gaussian:1.6")).to(y)[None, None]
+    physics = deepinv.physics.BlurFFT(y.shape, kernel, device=y.device)
+    model = gs_pnp_model(network, SIGMA, RHO, iterations)
     x = model(y[None], physics, init=physics.prox_l2(y[None], y[None], 1 / RHO))
     return network(x, SIGMA)[0].detach().cpu().numpy()
 

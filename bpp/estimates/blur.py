@@ -70,8 +70,11 @@ class Spectrum:
         best = min(min(radii, key=misfit) * np.geomspace(1 / step, step, 15), key=misfit)
         return f"disk:{best:.2f}"
 
-    def motion(self) -> str:
-        """The likeliest straight smear. It leaves stripes in the spectrum, so a dip in the cepstrum at its length."""
+    def motion(self, factor: int = 1) -> str:
+        """The likeliest straight smear. It leaves stripes in the spectrum, so a dip in the cepstrum at its length.
+
+        It is named for an image that is `factor` times as large as the crop.
+        """
         left = np.zeros(self._band.shape)
         left[self._band] = -self._fit(0.0, self._spread, [1.0, 0.0, 1.0]).fun[: len(self._power)]
         down, right = np.meshgrid(*[np.fft.fftfreq(self._side, 1 / self._side)] * 2, indexing="ij")
@@ -84,7 +87,7 @@ class Spectrum:
             steps = step * np.arange(-2, 3)
             length = min(length + steps, key=lambda length: self.misfit(motion(length, degrees)))
             degrees = min(degrees + np.degrees(steps / length), key=lambda angle: self.misfit(motion(length, angle)))
-        return f"motion:{length:.1f},{degrees % 180:.1f}"
+        return f"motion:{factor * length:.1f},{degrees % 180:.1f}"
 
     @cached_property
     def _gaussians(self) -> list[tuple[float, float, float]]:

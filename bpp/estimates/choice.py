@@ -15,25 +15,27 @@ from torch import Tensor
 from bpp.estimates.blur import NO_BLUR, Spectrum
 from bpp.estimates.crop import Survey
 from bpp.estimates.judge import Judge, Opinion
-from bpp.estimates.judge_network import ERROR_SHARE, SIDE
+from bpp.estimates.judge_network import ERROR_SHARE, PATCH, SIDE
 from bpp.estimates.preview import SIGNS_OF_LIGHT, Preview
 from bpp.estimates.sampling import Mask
 from bpp.estimates.shake import SEARCHES, Search, find_shake
-from bpp.operators.kernels import Blur, Kernel, named_kernel
+from bpp.operators.kernels import Blur, Kernel, named_kernel, spreads
 from bpp.prior.tuning import LOWEST_NOISE
 
 _WINDOWS = (31, 63, 111)
 """The sides of the squares that a shake is looked for in."""
 _RICHEST_SIDE = 768
 """Of the crop that kernels are fitted to and judged on. It bounds the time."""
-_SURELY_SHARP = 0.85
-"""From this probability that a part has no blur, none is looked for."""
+_SURELY = 0.85
+"""The probability from which the judge's word on the kind of blur decides whether any is looked for."""
 _WORTH_TRYING = 0.1
 """The probability of shake from which it is searched for."""
 _SURELY_HELPS, _LEAST_GAIN = 0.85, 0.5
 """The probability that the judge must give to a kernel helping, and the dB that it must promise."""
 _KIND_WEIGHT = 0.5
 """The dB that a kernel's merit loses when its kind is e times less likely. It settles near ties in a steady way."""
+_LONG = 7.0
+"""A kernel whose standard deviation is over so many pixels hardly fits in the judge's patches. It is judged reduced."""
 _WINDOW_IN_SPREADS = 7
 """A shake spans up to so many times its standard deviation."""
 _WIDTHS = np.geomspace(0.7, 1.4, 6)
@@ -45,6 +47,9 @@ class _Candidate(NamedTuple):
     kind: str
     """One of the judge's `KINDS`."""
     opinion: Opinion
+    """At full size."""
+    overall: Opinion
+    """At the size that suits the kernel's length."""
 
 
 class Candidates:
@@ -53,12 +58,15 @@ class Candidates:
     def __init__(self, image: Tensor, marks: Mask | None, noise_level: float) -> None:
         self._survey, self._noise_level = Survey(image, marks), noise_level
         self._judge = Judge(self._survey.richest(_RICHEST_SIDE), noise_level, self._survey.richest(SIDE))
+        side = min(self._survey.richest(_RICHEST_SIDE).grey.shape)
+        self._factors = [factor for factor in (1, 2, 4) if factor == 1 or side >= 2 * PATCH * factor]
+        self._judges = {1: self._judge}
         self._searched: dict[tuple[int, Search], _Candidate] = {}
 
     def best(self) -> Blur:
         """The one that gains most, if the judge is sure that it helps. Otherwise no blur."""
         helpful = [
-            one for one in self._proposals() if one.opinion.helps > _SURELY_HELPS and one.opinion.gain > _LEAST_GAIN
+            one for one in self._proposals() if one.overall.helps > _SURELY_HELPS and one.overall.gain > _LEAST_GAIN
         ]
         return max(helpful, key=self._merit).blur if helpful else Blur.named(NO_BLUR)
 
@@ -72,19 +80,36 @@ class Candidates:
         spectrum = Spectrum(self._survey.richest(_RICHEST_SIDE), self._noise_level)
         shapes = range(len(spectrum.gaussians(1)))
         found = [*(self._softness(spectrum, shape) for shape in shapes), self._named(spectrum.disk(), "defocus")]
-        if self._judge.of_image.kinds["shake"] > _WORTH_TRYING:
-            found += [self._named(spectrum.motion(), "shake"), self._shake()]
+        if shaken := [one for one in self._factors[:2] if self._reduced(one).of_image.kinds["shake"] > _WORTH_TRYING]:
+            found += [*(self._smear(spectrum, factor) for factor in shaken), self._shake()]
         return [one for one in found if one.blur.kernel.size > 1]
 
     def _is_sharp_in_part(self) -> bool:
         """The blur must be the same all over, or that part would ring."""
-        if self._judge.of_image.kinds["none"] > _SURELY_SHARP:
+        if self._factors[1:] and self._reduced(2).of_image.kinds["shake"] > _SURELY:
+            return False  # at full size, the ghosts of a long shake look sharp
+        if self._judge.of_image.kinds["none"] > _SURELY:
             return True
-        return Judge(self._survey.sharpest(SIDE), self._noise_level).of_image.kinds["none"] > _SURELY_SHARP
+        return Judge(self._survey.sharpest(SIDE), self._noise_level).of_image.kinds["none"] > _SURELY
+
+    def _reduced(self, factor: int) -> Judge:
+        """The judge of the crop reduced so many times, which also reduces its noise."""
+        if factor not in self._judges:
+            crop, sample = (self._survey.richest(min(side, _RICHEST_SIDE)) for side in (_RICHEST_SIDE, factor * SIDE))
+            self._judges[factor] = Judge(
+                crop.reduced(1 / factor), self._noise_level / factor, sample.reduced(1 / factor)
+            )
+        return self._judges[factor]
+
+    def _smear(self, spectrum: Spectrum, factor: int) -> _Candidate:
+        """A straight shake. The spectrum's patches only show a long one in a reduced crop."""
+        if factor > 1:
+            spectrum = Spectrum(self._survey.richest(_RICHEST_SIDE).reduced(1 / factor), self._noise_level / factor)
+        return self._named(spectrum.motion(factor), "shake")
 
     def _merit(self, candidate: _Candidate) -> float:
-        odds = self._judge.of_image.kinds[candidate.kind]
-        return candidate.opinion.gain + _KIND_WEIGHT * math.log(max(odds, np.finfo(float).tiny))
+        odds = max(self._reduced(factor).of_image.kinds[candidate.kind] for factor in self._factors[:2])
+        return candidate.overall.gain + _KIND_WEIGHT * math.log(max(odds, np.finfo(float).tiny))
 
     def _softness(self, spectrum: Spectrum, shape: int) -> _Candidate:
         """The round or the slanted Gaussian, at the top of a parabola through the gains of its three best widths."""
@@ -97,7 +122,8 @@ class Candidates:
     def _shake(self) -> _Candidate:
         side = min(self._survey.grey.shape)
         sizes = [size for size in _WINDOWS if 3 * size <= side] or [side // 3 | 1]
-        expected = min(bisect(sizes, _WINDOW_IN_SPREADS * self._judge.of_image.spread), len(sizes) - 1)
+        spread = max(factor * self._reduced(factor).of_image.spread for factor in self._factors[:2])
+        expected = min(bisect(sizes, _WINDOW_IN_SPREADS * spread), len(sizes) - 1)
         # The first search alone says which window suits. The judge's patches are too small to size a long shake.
         likely = _window_of(self._best_in(sizes[: expected + 2], SEARCHES[:1]).blur)
         best = self._best_in(sorted({likely, sizes[expected]}), SEARCHES)
@@ -115,7 +141,7 @@ class Candidates:
                 running[window, search] = pool.submit(find_shake, crop, window | 1, search)
         for (window, search), future in running.items():
             self._searched[window, search] = self._judged(f"shake:{window}", future.result(), "shake", searched=True)
-        return max((self._searched[one] for one in wanted), key=lambda one: one.opinion.gain)
+        return max((self._searched[one] for one in wanted), key=lambda one: one.opinion.gain + one.overall.gain)
 
     def _named(self, name: str, kind: str) -> _Candidate:
         return self._judged(name, named_kernel(name), kind, searched=False)
@@ -123,7 +149,17 @@ class Candidates:
     def _judged(self, name: str, kernel: Kernel, kind: str, searched: bool) -> _Candidate:
         opinion = self._judge.of_kernel(kernel, searched)
         error = max(ERROR_SHARE * opinion.error, LOWEST_NOISE) if kernel.size > 1 else 0.0
-        return _Candidate(Blur(name, kernel, round(error, 4)), kind, opinion)
+        length = spreads(kernel)[1]
+        factor = next((factor for factor in self._factors if length <= factor * _LONG), self._factors[-1])
+        overall = opinion if factor == 1 else self._reduced(factor).of_kernel(_shrunk(kernel, factor), searched)
+        return _Candidate(Blur(name, kernel, round(error, 4)), kind, opinion, overall)
+
+
+def _shrunk(kernel: Kernel, factor: int) -> Kernel:
+    """For an image reduced so many times. Each entry of the square kernel is shared among its nearest new ones."""
+    places, radius = (np.arange(len(kernel)) - len(kernel) // 2) / factor, math.ceil(len(kernel) // 2 / factor)
+    shares = (1 - np.abs(places - np.arange(-radius, radius + 1)[:, None])).clip(0)
+    return shares @ kernel @ shares.T
 
 
 def mixes_light(image: Tensor, marks: Mask | None, kernel: Kernel, noise_level: float) -> bool:

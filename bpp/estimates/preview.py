@@ -32,10 +32,14 @@ def wiener_filter(blur: np.ndarray, noise_level: float, shape: tuple[int, ...]) 
 
 
 class Preview:
-    """Deconvolves one crop by any number of kernels. `noise_level` is on the image's scale, and not the crop's."""
+    """Deconvolves one crop by any number of kernels.
 
-    def __init__(self, crop: Crop, noise_level: float) -> None:
-        extended = periodic(crop.grey, _MARGIN)
+    `noise_level` is on the image's scale, and not the crop's. `extended` is the crop with a margin at the bottom and
+    right that makes it periodic. By default that holds ramps, from which a long kernel makes rings.
+    """
+
+    def __init__(self, crop: Crop, noise_level: float, extended: Plane | None = None) -> None:
+        extended = periodic(crop.grey, _MARGIN) if extended is None else extended
         self.crop, self.noise_level = crop, noise_level
         self.grid, self.spectrum = extended.shape, fft.rfft2(extended)
 

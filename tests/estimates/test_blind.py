@@ -117,9 +117,13 @@ def test_the_shake_of_a_white_page_is_found_as_exactly_as_a_photos(size):
     assert likeness(found(shaken_page(size)[0]).kernel, shaky_path()) > 0.85
 
 
-@pytest.mark.xfail(strict=True, reason="the judge refuses even the right kernel for a lone object on a plain ground")
 def test_the_really_shaken_clock_is_found_to_be_shaken():
     assert "camera shake" in found(photo(300, 400, "clock", 0, 0)).settings["remarks"][0]
+
+
+def test_a_smear_that_is_longer_than_the_judges_patches_show():
+    truth = named_kernel("motion:41,25")
+    assert likeness(found(camera(photo(360, 360, top=0, left=60), truth, 0.005, margin=24)[0]).kernel, truth) > 0.85
 
 
 def test_a_shake_that_fills_its_window_is_said_to():
@@ -170,3 +174,26 @@ def test_shake_of_light_is_told_from_shake_of_stored_values_and_leaves_less_halo
     cli("--image", "light.jpg", *common, "--noise", "gaussian", "--output", "plain.png")
     corrected, plain = (psnr(Image.open(name), clean[16:-16, 16:-16]) for name in ("restored/light.png", "plain.png"))
     assert corrected > plain + 1
+
+
+def blurred_light(kernel):
+    """The photo, and its truth."""
+    clean = photo(224, 224, top=40, left=120) / 255
+    light = ndimage.convolve(clean**2.2, kernel[..., None]) ** (1 / 2.2)
+    return camera(255 * light, np.ones((1, 1)), 0.003)[0], clean[16:-16, 16:-16]
+
+
+def test_linear_light_is_found_for_a_named_blur_in_a_png_and_can_be_passed_back():
+    picture, _ = blurred_light(named_kernel("disk:4"))
+    first = bpp.restore(picture, max_sweeps=1)
+    assert first.settings["estimated"] == ["noise_level", "kernel", "linear_light"]
+    again = bpp.restore(picture, max_sweeps=1, **{name: first.settings[name] for name in first.settings["estimated"]})
+    assert np.array_equal(again.image, first.image)
+
+
+def test_a_given_kernel_is_undone_in_linear_light_only_on_request():
+    picture, clean = blurred_light(shaky_path())
+    plain, asked = (bpp.restore(picture, kernel=shaky_path(), max_sweeps=1, linear_light=flag) for flag in (None, True))
+    assert not plain.settings["linear_light"] and psnr(asked.image, clean) > psnr(plain.image, clean) + 2
+    with pytest.raises(bpp.InputError, match="linear_light is for deblurring"):
+        bpp.restore(picture, task="sr", linear_light=True)

@@ -19,6 +19,7 @@ from bpp.estimates.preview import Preview
 from bpp.operators.kernels import named_kernel
 from bpp.simulation.camera import Shot
 from bpp.training.estimators import trials
+from bpp.training.estimators.judge import JudgeModule
 from tests.helpers import ROOT, camera, photo, save, shaky_path
 
 
@@ -43,6 +44,14 @@ def test_the_recipe_trains_logs_and_resumes_exactly(monkeypatch, network):
     tags = EventAccumulator("straight").Reload().Tags()["scalars"]
     assert "val/gain" in tags and any(tag.startswith("train/") for tag in tags)
     assert not network.load(Path("straight/weights.safetensors")).training
+
+
+def test_training_can_go_on_from_weights():
+    shipped, loaded = JudgeNetwork.bundled().state_dict(), JudgeModule(weights="bundled").network.state_dict()
+    assert all(torch.equal(shipped[key], loaded[key]) for key in shipped)
+    assert not torch.equal(JudgeModule().network.head.weight, shipped["head.weight"])
+    with pytest.raises(InputError, match="does not hold the judge network"):
+        JudgeModule(weights=str(ROOT / "checkpoints" / "noise.safetensors"))
 
 
 def test_the_bundled_files_take_under_2_mb_and_others_are_refused_by_name():

@@ -11,7 +11,7 @@ from scipy import fft
 from bpp.estimates.blur import Spectrum
 from bpp.estimates.crop import Crop, periodic, roughness, slopes
 from bpp.estimates.judge_network import ERROR_SHARE, FLOOR, KINDS, PROBE, SIDE, Places
-from bpp.estimates.preview import SIGNS_OF_LIGHT, Preview
+from bpp.estimates.preview import SIGNS_OF_LIGHT, Preview, wiener_filter
 from bpp.estimates.sampling import Plane, transfer
 from bpp.estimates.shake import SEARCHES, find_shake
 from bpp.estimates.traits import Traits
@@ -48,10 +48,11 @@ class Trial:
 def draw_trial(scenes: Scenes, random: Generator, searched: bool) -> Trial:
     """If it is `searched`, two of the kernels come from the real search, whose mistakes look right. That is slow."""
     kind = pick(_SEARCHED_BLURS if searched else _BLURS, random)
-    true = blurs.draw_blur(kind, random, longest=42 if searched else 48)
-    scene = max((scenes.draw(SIDE + len(true) - 1, random) for _ in range(random.integers(1, 3))), key=np.std)
+    side = SIDE if searched or random.random() < 0.75 else int(random.choice([112, 128, 160]))
+    true = blurs.draw_blur(kind, random, longest=side / 6)
+    scene = max((scenes.draw(side + len(true) - 1, random) for _ in range(random.integers(1, 3))), key=np.std)
     scene = scene.mean(axis=0, keepdims=True) if random.random() < 0.7 else scene
-    quality = round(99 - 45 * random.random() ** 2) if random.random() < 0.35 else None
+    quality = round(99 - 45 * random.random() ** 2) if random.random() < 0.5 else None
     shot = photograph(scene, true, pick(_NOISES, random), random, quality, strength=log_uniform(0.08, 1, random))
     crop = Crop.of(shot.photo.mean(axis=0))
     noise = (shot.photo - shot.noiseless).mean(axis=0)
@@ -102,10 +103,16 @@ class Scorer:
     """Says what the solver would gain with a kernel. That is too slow to run, so `Preview.sparse` stands in for it."""
 
     def __init__(self, shot: Shot, preview: Preview) -> None:
-        self._preview, crop = preview, preview.crop
+        self._preview, crop, grid = preview, preview.crop, preview.grid
+        self._frame = np.s_[: len(crop.grey), : len(crop.grey)]
         self._sharp, self._noiseless = shot.sharp.mean(axis=0), shot.noiseless.mean(axis=0)
-        self._sharp_spectrum = fft.rfft2(periodic(self._sharp, preview.grid[0] - SIDE))
+        self._sharp_spectrum = fft.rfft2(periodic(self._sharp, grid[0] - len(crop.grey)))
         self._slope = float(slopes(self._sharp).mean()) / crop.contrast + FLOOR
+        blurred = fft.irfft2(self._sharp_spectrum * transfer(shot.kernel, grid), grid)
+        self._circular = (blurred - crop.black) / crop.contrast
+        places = np.arange(len(crop.grey))
+        ramp = ((np.minimum(places, places[::-1]) - len(shot.kernel) // 2) / 4).clip(0, 1)
+        self._inside = np.outer(ramp, ramp).astype(np.float32)
         unblurred = np.ones_like(preview.spectrum)
         denoised = (preview.sparse(unblurred, factor * preview.noise_level, self._slope) for factor in (1, 2))
         self._baseline = min(map(self._squared_error, (crop.grey, *denoised)))
@@ -115,17 +122,22 @@ class Scorer:
 
         That is added to the noise, as in a restoration, but times `misreading`. The kernel's position does not count.
         """
-        preview, grid = self._preview, self._preview.grid
+        crop, grid, level = self._preview.crop, self._preview.grid, self._preview.noise_level
+        is_light = self._preview.signs_of_light(kernel) > SIGNS_OF_LIGHT
+        preview = self._seamless(self._preview.with_values_mixed(kernel).crop if is_light else crop)
         blur = transfer(kernel, grid)
-        blur *= self._shift(fft.rfft2(periodic(preview.wiener(kernel), grid[0] - SIDE)))
-        blurred = self._noiseless
-        if preview.signs_of_light(kernel) > SIGNS_OF_LIGHT:
-            preview = preview.with_values_mixed(kernel)
-            blurred = blurred + preview.crop.contrast * (preview.crop.grey - self._preview.crop.grey)
-        error = float((fft.irfft2(self._sharp_spectrum * blur, grid)[:SIDE, :SIDE] - blurred)[_INNER].std())
-        restored = preview.sparse(blur, math.hypot(preview.noise_level, misreading * ERROR_SHARE * error), self._slope)
+        blur *= self._shift(preview.spectrum * wiener_filter(blur, level / crop.contrast, grid))
+        blurred = self._noiseless + crop.contrast * (preview.crop.grey - crop.grey)
+        error = float((fft.irfft2(self._sharp_spectrum * blur, grid)[self._frame] - blurred)[_INNER].std())
+        restored = preview.sparse(blur, math.hypot(level, misreading * ERROR_SHARE * error), self._slope)
         gain = 10 * math.log10(self._baseline / self._squared_error(restored))
-        return float(np.clip(gain, *_GAINS)), error / preview.crop.contrast
+        return float(np.clip(gain, *_GAINS)), error / crop.contrast
+
+    def _seamless(self, crop: Crop) -> Preview:
+        """The solver does not ring from the border, so there the crop gives way to a circular blur of the truth."""
+        extended = self._circular.copy()
+        extended[self._frame] += self._inside * (crop.grey - extended[self._frame])
+        return Preview(crop, self._preview.noise_level, extended)
 
     def _shift(self, restored: np.ndarray) -> np.ndarray:
         """The transfer function of the shift that takes the sharp image to the one with this spectrum."""
@@ -154,5 +166,5 @@ def _vertex(before: float, at: float, after: float) -> float:
 
 def _level(noise: Plane) -> float:
     """Its amplitude from 1/8 to 1/4 cycles a pixel, which is the band that the judge is told of."""
-    radius = np.hypot(fft.fftfreq(SIDE)[:, None], fft.rfftfreq(SIDE))
+    radius = np.hypot(fft.fftfreq(len(noise))[:, None], fft.rfftfreq(len(noise)))
     return math.sqrt((np.abs(fft.rfft2(noise, norm="ortho")[(radius > 1 / 8) & (radius <= 1 / 4)]) ** 2).mean())
