@@ -77,7 +77,8 @@ def test_version_3_interrupted_restoration_and_saved_kernel(cli):
     common = ["--image", "a.png", "--weights", "bundled-v1", "--max-sweeps", "3"]
     (resumed,) = cli(*common, "--kernel", "shake:15", "--resume").images
     assert (resumed["error"], resumed["iterations"]) == (None, 3)
-    cli(*common, "--kernel", "kernel.csv", "--output", "again.png")
+    # The file does not hold the noise level. This is the one that its release estimated, and printed.
+    cli(*common, "--kernel", "kernel.csv", "--noise-level", "0.0082", "--output", "again.png")
     for name in ("restored/a.png", "again.png"):
         assert np.abs(np.array(Image.open(name), int) - Image.open("finished.png")).max() <= 1
 

@@ -33,9 +33,12 @@ from bpp.runtime.errors import require
 from bpp.runtime.storage import in_strips
 
 _CAMERA_NOISE = "its noise is not white, and was removed at its real strength; if detail is lost, try --noise gaussian"
+_MAYBE_TEXTURE = "what looks like noise may be texture, so little was removed; if it is noise, try --task denoise"
 _UNMEASURED = "too few of its pixels lie together to measure the noise, so {} was assumed; give --noise-level"
-_CLEAN = 0.5
-"""From this probability, a sharp picture is taken to have no noise."""
+_MAYBE_CLEAN, _CLEAN = 0.05, 0.5
+"""From the first probability a sharp picture may have no noise, and from the second it is taken to have none."""
+_HARMLESS_LEVEL = 0.011
+"""Denoising at up to this level leaves a clean picture within 42 dB of itself."""
 _ASSUMED_LEVEL = 0.02
 """That of a fairly noisy photo. Under a blur, too low a level does far more harm than too high a one."""
 _CUT_OFF = (
@@ -180,11 +183,15 @@ class _Inquiry:
             reading.amplified(blur.kernel) if blurred else reading.for_denoiser if self._photo else reading.deviation
         )
         said_to_be_noisy = settings.task == "denoise" or settings.simulate
-        if not blurred and (level < LOWEST_NOISE or (reading.clean > _CLEAN and not said_to_be_noisy)):
+        in_doubt = reading.clean > _MAYBE_CLEAN and not said_to_be_noisy
+        if not blurred and (level < LOWEST_NOISE or (in_doubt and reading.clean > _CLEAN)):
             level = 0.0
+        elif not blurred and in_doubt and level > _HARMLESS_LEVEL:
+            level = _HARMLESS_LEVEL
+            self.remarks.append(_MAYBE_TEXTURE)
         if blur.kernel.size > 1:  # undoing it amplifies the errors of compression too, even where they do not show
             level = max(level, self._observation.compression_noise)
-        if not blurred and self._photo and level > 2 * LOWEST_NOISE and not reading.is_white:
+        if not blurred and self._photo and level > 2 * LOWEST_NOISE and not reading.is_white and not in_doubt:
             self.remarks.append(_CAMERA_NOISE)
         return math.hypot(level, blur.error)
 

@@ -27,7 +27,7 @@ from bpp.training.estimators.module import Batch, EstimatorModule
 
 _SIDE = 2 * PATCH
 _JPEG_BLOCK = 8
-_NOISES = {"none": 0.36, "white": 0.15, "photons": 0.05, "grain": 0.05, "raw": 0.13, "processed": 0.26}
+_NOISES = {"none": 0.32, "white": 0.14, "photons": 0.05, "grain": 0.13, "raw": 0.12, "processed": 0.24}
 _GOOD_JPEG = 80
 """From this quality up, what compression does to a sharp photo is no noise: the denoiser cannot take it back."""
 _PROBE = 0.2
