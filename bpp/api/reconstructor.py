@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 from functools import cached_property
-from itertools import count
 from os import PathLike
 from typing import Any
 
@@ -46,7 +45,7 @@ class BlockPHILAReconstructor(Reconstructor):
         **options: Any,
     ) -> None:
         super().__init__()
-        self._session, self._names = Session(settings_from(settings, options), device, log_dir), map(str, count())
+        self._session, self._restored = Session(settings_from(settings, options), device, log_dir), 0
         require(self._session.settings.crop is None, "a reconstructor returns the whole picture; leave crop out")
 
     def forward(self, y: Tensor | TensorList, physics: Any, **kwargs: Any) -> Tensor:
@@ -58,13 +57,14 @@ class BlockPHILAReconstructor(Reconstructor):
         return torch.stack([self._restore(y, physics, index) for index in range(len(_parts(y)[0]))])
 
     def _restore(self, y: Tensor | TensorList, physics: Any, index: int) -> Tensor:
+        self._restored += 1  # which names each picture's log
         plain = replace(self._session.settings, task="deblur", kernel=None, mask=None, boundary="open", simulate=False)
         is_picture = isinstance(y, Tensor) and y.ndim == 4 and y.is_floating_point() and y.shape[1] in (1, 3)
         if is_picture and (settings := _as_convolution(physics, index, plain)):
             return self._deconvolve(y[index], physics, index, settings)
         item, level = _Item(y, physics, index), plain.noise_level
         level = level if isinstance(level, float) else _simulated_level(y, physics, index)
-        arguments = level, None, replace(plain, noise_level=None), next(self._names)
+        arguments = level, None, plain, str(self._restored)
         try:
             return self._session.reconstruct(item.measured, (item.forward, item.adjoint), *arguments).image
         except WrongAdjoint:  # some of deepinv's adjoints are approximate, and A alone defines the problem
@@ -76,15 +76,13 @@ class BlockPHILAReconstructor(Reconstructor):
         if settings.kernel is not None:  # it is exact, so it is not corrected as a measured one may be
             settings = replace(settings, kernel=Blur("array", normalised(settings.kernel)))
         extent, model = _extent(physics, settings, y.shape[1:]), physics.noise_model
-        request = Request.of(as_picture(y.float() / gain, None).plane((), slice(None)), None, name=next(self._names))
+        request = Request.of(as_picture(y.float() / gain, None).plane((), slice(None)), None, name=str(self._restored))
         white, level, noise = request.data_range or 1.0, settings.noise_level, settings.noise
         if level is None and type(model) is dinv.GaussianNoise:
             level = float(_item(torch.as_tensor(model.sigma).flatten(), index)) / abs(gain) / white
         if noise == "auto":
-            counts_photons = level is None and isinstance(model, dinv.PoissonNoise | dinv.PoissonGaussianNoise)
-            noise = (
-                "poisson" if counts_photons and replace(settings, noise_level=None).may_count_photons else "gaussian"
-            )
+            counts_photons = isinstance(model, dinv.PoissonNoise | dinv.PoissonGaussianNoise)
+            noise = "poisson" if counts_photons and settings.may_count_photons else "gaussian"
         # With an extent, the size is no multiple of the factor or the padding is `valid`, so nothing wraps evenly.
         settings = replace(settings, noise=noise, noise_level=level, boundary="open" if extent else settings.boundary)
         return (white * self._session.solver_for(y)(replace(request, extent=extent), settings).image).to(y)

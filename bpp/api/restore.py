@@ -1,6 +1,5 @@
 """`bpp.restore`: one call from an array or tensor to a result."""
 
-from dataclasses import replace
 from numbers import Real
 from os import PathLike
 from typing import Any
@@ -48,7 +47,5 @@ def restore(
     # A number in the measurements' units may lie beyond what `Settings` takes as a share of full range.
     level = options.pop("noise_level") if isinstance(options.get("noise_level"), Real) else None
     session = Session(settings_from(settings, options), device, log_dir)
-    settings = replace(session.settings, noise_level=None)
-    return session.reconstruct(
-        image, operator, session.settings.noise_level if level is None else level, reference, settings
-    )
+    level = session.settings.noise_level if level is None else level
+    return session.reconstruct(image, operator, level, reference, session.settings)

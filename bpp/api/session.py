@@ -53,7 +53,7 @@ class Session:
     def reconstruct(
         self, measured: Any, given: Any, noise_level: Any, reference: Any, settings: Settings, name: str = "picture"
     ) -> Result[Any]:
-        """`given` is a pair of functions, or an `Operator` on tensors."""
+        """`given` is a pair of functions, or an `Operator` on tensors. `noise_level` replaces that of `settings`."""
         require(noise_level not in (None, "auto"), "with an operator, give noise_level: it cannot be estimated")
         require_number("noise_level", noise_level, 0)
         if isinstance(given, Operator):

@@ -10,12 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
 
 from bpp.estimates.blur import NO_BLUR, Spectrum
 from bpp.estimates.crop import Survey
-from bpp.estimates.judge import Judge, Opinion
-from bpp.estimates.judge_network import ERROR_SHARE, PATCH, SIDE
+from bpp.estimates.judge import Judge
+from bpp.estimates.judge_network import ERROR_SHARE, PATCH, PROBE, SIDE, inner
 from bpp.estimates.preview import SIGNS_OF_LIGHT, Preview
 from bpp.estimates.sampling import Mask
 from bpp.estimates.shake import SEARCHES, Search, find_shake
@@ -30,8 +31,10 @@ _SURELY = 0.85
 """The probability from which the judge's word on the kind of blur decides whether any is looked for."""
 _WORTH_TRYING = 0.1
 """The probability of shake from which it is searched for."""
-_SURELY_HELPS, _LEAST_GAIN = 0.85, 0.5
-"""The probability that the judge must give to a kernel helping, and the dB that it must promise."""
+_SURELY_HELPS = {"softness": 0.7, "defocus": 0.7, "shake": 0.9}
+"""The probability that the judge must give to a kernel helping. A wrong shake does far more harm than a wrong disk."""
+_LEAST_GAIN = 0.5
+"""The dB that it must promise."""
 _KIND_WEIGHT = 0.5
 """The dB that a kernel's merit loses when its kind is e times less likely. It settles near ties in a steady way."""
 _LONG = 7.0
@@ -46,10 +49,10 @@ class _Candidate(NamedTuple):
     blur: Blur
     kind: str
     """One of the judge's `KINDS`."""
-    opinion: Opinion
-    """At full size."""
-    overall: Opinion
-    """At the size that suits the kernel's length."""
+    gain: float
+    """For a long kernel, the mean of the judge's opinions at full size and at a reduced one."""
+    helps: float
+    """For a long kernel, at the reduced size."""
 
 
 class Candidates:
@@ -65,9 +68,7 @@ class Candidates:
 
     def best(self) -> Blur:
         """The one that gains most, if the judge is sure that it helps. Otherwise no blur."""
-        helpful = [
-            one for one in self._proposals() if one.overall.helps > _SURELY_HELPS and one.overall.gain > _LEAST_GAIN
-        ]
+        helpful = [one for one in self._proposals() if one.helps > _SURELY_HELPS[one.kind] and one.gain > _LEAST_GAIN]
         return max(helpful, key=self._merit).blur if helpful else Blur.named(NO_BLUR)
 
     def shake(self, window: int | None = None) -> Blur:
@@ -75,7 +76,7 @@ class Candidates:
         return (self._best_in([window], SEARCHES) if window else self._shake()).blur
 
     def _proposals(self) -> list[_Candidate]:
-        if self._is_sharp_in_part():
+        if self._is_featureless() or self._is_sharp_in_part():
             return []
         spectrum = Spectrum(self._survey.richest(_RICHEST_SIDE), self._noise_level)
         shapes = range(len(spectrum.gaussians(1)))
@@ -83,6 +84,11 @@ class Candidates:
         if shaken := [one for one in self._factors[:2] if self._reduced(one).of_image.kinds["shake"] > _WORTH_TRYING]:
             found += [*(self._smear(spectrum, factor) for factor in shaken), self._shake()]
         return [one for one in found if one.blur.kernel.size > 1]
+
+    def _is_featureless(self) -> bool:
+        """Whether a blur changes nothing in it, as in an even ramp, so that undoing one cannot gain anything."""
+        values = self._survey.richest(SIDE).values
+        return bool(inner(values - ndimage.convolve(values, PROBE)).std() < LOWEST_NOISE / 10)
 
     def _is_sharp_in_part(self) -> bool:
         """The blur must be the same all over, or that part would ring."""
@@ -95,10 +101,9 @@ class Candidates:
     def _reduced(self, factor: int) -> Judge:
         """The judge of the crop reduced so many times, which also reduces its noise."""
         if factor not in self._judges:
-            crop, sample = (self._survey.richest(min(side, _RICHEST_SIDE)) for side in (_RICHEST_SIDE, factor * SIDE))
-            self._judges[factor] = Judge(
-                crop.reduced(1 / factor), self._noise_level / factor, sample.reduced(1 / factor)
-            )
+            sides = _RICHEST_SIDE, min(factor * SIDE, _RICHEST_SIDE)
+            crop, sample = (self._survey.richest(side).reduced(1 / factor) for side in sides)
+            self._judges[factor] = Judge(crop, self._noise_level / factor, sample)
         return self._judges[factor]
 
     def _smear(self, spectrum: Spectrum, factor: int) -> _Candidate:
@@ -109,11 +114,11 @@ class Candidates:
 
     def _merit(self, candidate: _Candidate) -> float:
         odds = max(self._reduced(factor).of_image.kinds[candidate.kind] for factor in self._factors[:2])
-        return candidate.overall.gain + _KIND_WEIGHT * math.log(max(odds, np.finfo(float).tiny))
+        return candidate.gain + _KIND_WEIGHT * math.log(max(odds, np.finfo(float).tiny))
 
     def _softness(self, spectrum: Spectrum, shape: int) -> _Candidate:
         """The round or the slanted Gaussian, at the top of a parabola through the gains of its three best widths."""
-        gains = [self._named(spectrum.gaussians(factor)[shape], "softness").opinion.gain for factor in _WIDTHS]
+        gains = [self._named(spectrum.gaussians(factor)[shape], "softness").gain for factor in _WIDTHS]
         middle = int(np.clip(np.argmax(gains), 1, len(gains) - 2))
         factors = np.linspace(_WIDTHS[middle - 1], _WIDTHS[middle + 1])
         curve = np.polyval(np.polyfit(_WIDTHS[middle - 1 : middle + 2], gains[middle - 1 : middle + 2], 2), factors)
@@ -141,7 +146,7 @@ class Candidates:
                 running[window, search] = pool.submit(find_shake, crop, window | 1, search)
         for (window, search), future in running.items():
             self._searched[window, search] = self._judged(f"shake:{window}", future.result(), "shake", searched=True)
-        return max((self._searched[one] for one in wanted), key=lambda one: one.opinion.gain + one.overall.gain)
+        return max((self._searched[one] for one in wanted), key=lambda one: one.gain)
 
     def _named(self, name: str, kind: str) -> _Candidate:
         return self._judged(name, named_kernel(name), kind, searched=False)
@@ -151,8 +156,8 @@ class Candidates:
         error = max(ERROR_SHARE * opinion.error, LOWEST_NOISE) if kernel.size > 1 else 0.0
         length = spreads(kernel)[1]
         factor = next((factor for factor in self._factors if length <= factor * _LONG), self._factors[-1])
-        overall = opinion if factor == 1 else self._reduced(factor).of_kernel(_shrunk(kernel, factor), searched)
-        return _Candidate(Blur(name, kernel, round(error, 4)), kind, opinion, overall)
+        reduced = opinion if factor == 1 else self._reduced(factor).of_kernel(_shrunk(kernel, factor), searched)
+        return _Candidate(Blur(name, kernel, round(error, 4)), kind, (opinion.gain + reduced.gain) / 2, reduced.helps)
 
 
 def _shrunk(kernel: Kernel, factor: int) -> Kernel:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from bpp.estimates.crop import Crop
-from bpp.estimates.judge_network import FLOOR, KINDS, PATCH, PROBE, JudgeNetwork, Places
+from bpp.estimates.judge_network import FLOOR, KINDS, PROBE, JudgeNetwork, Places, inner
 from bpp.estimates.networks import turned
 from bpp.estimates.preview import Preview
 from bpp.estimates.sampling import Plane
@@ -43,9 +43,7 @@ class Judge:
     def __init__(self, crop: Crop, noise_level: float, sample: Crop | None = None) -> None:
         self._crop, self._traits = crop, Traits(sample or crop, noise_level)
         self.preview = Preview(crop, noise_level)
-        # Near the border, any deconvolution rings.
-        self._margins = [min(PATCH // 2, max(0, side - 2 * PATCH) // 2) for side in crop.grey.shape]
-        places, random = Places(self._inner(crop.grey), self._inner(crop.usable)), np.random.default_rng(0)
+        places, random = Places(inner(crop.grey), inner(crop.usable)), np.random.default_rng(0)
         self._groups = [places.draw(random) for _ in range(_GROUPS)]
         self._opinions: dict[tuple[tuple[int, ...], bytes], Opinion] = {}
 
@@ -62,7 +60,7 @@ class Judge:
 
     def of_result(self, restored: Plane, kernel: Kernel, searched: bool = False) -> Opinion:
         """`restored` is the crop, on the crop's scale, after that kernel was undone in any way."""
-        pair = np.stack([self._inner(self._crop.grey), self._inner(restored)], dtype=np.float32)
+        pair = np.stack([inner(self._crop.grey), inner(restored)], dtype=np.float32)
         groups = [turned(np.stack([pair[:, *at] for at in group]), way) for way, group in enumerate(self._groups)]
         traits = np.tile(self._traits.of(kernel, searched), (_GROUPS, 1))
         with no_gradients():
@@ -75,8 +73,3 @@ class Judge:
             spread=math.expm1(spread),
             kinds=dict(zip(KINDS, kinds.softmax(dim=0).tolist(), strict=True)),
         )
-
-    def _inner(self, plane: np.ndarray) -> np.ndarray:
-        """Without the margin, and mirrored out if it is smaller than a patch."""
-        plane = plane[tuple(slice(edge, side - edge) for edge, side in zip(self._margins, plane.shape, strict=True))]
-        return np.pad(plane, [(0, max(0, PATCH - side)) for side in plane.shape], mode="symmetric")

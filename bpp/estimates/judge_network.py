@@ -1,10 +1,11 @@
 """The network that judges a kernel, from patches of an image beside their deconvolution by that kernel."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.random import Generator
+from numpy.typing import NDArray
 from scipy import ndimage
 from torch import Tensor, nn
 
@@ -62,6 +63,12 @@ class JudgeNetwork(PatchNetwork):
         with torch.autocast(pairs.device.type, enabled=False):
             gain, helps, error, spread, *kinds = self.head(summary).unbind(1)
         return Verdict(4 * gain, helps, error - 4, spread + 1, torch.stack(kinds, dim=1))
+
+
+def inner(plane: NDArray[Any]) -> NDArray[Any]:
+    """Without the border, near which any deconvolution rings, and mirrored out if it is then smaller than a patch."""
+    plane = plane[tuple(slice(edge := min(PATCH // 2, side // 6), side - edge) for side in plane.shape)]
+    return np.pad(plane, [(0, max(0, PATCH - side)) for side in plane.shape], mode="symmetric")
 
 
 class Places:

@@ -112,7 +112,7 @@ def _compact(case: Difficulty) -> Defaults:
         return Defaults(0.03 * hardness + 1.5 * level, lambda sigma: 0.25 / sigma**2, "gd-c-i", 40, 1e-5)
     floor = 0.02 if case.task in ("sr", "inpaint") else 0.03
     sigma = level + hardness * (floor + (1.1 if case.task == "sr" else 0.8) * level - level)
-    if case.task == PHYSICS:  # chosen on demosaicing, MRI and CT of training photos, at three noise levels each
+    if case.task == PHYSICS:  # chosen on demosaicing, MRI and CT of training photos, at two or three noise levels
         sigma = level + hardness * (0.017 + 0.2 * level - level)
     # Photon counts are noisy, and their scenes have more faint texture than photos, which a high σ would flatten.
     sigma *= 0.6 if case.photons else 1

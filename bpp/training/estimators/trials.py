@@ -10,7 +10,7 @@ from scipy import fft
 
 from bpp.estimates.blur import Spectrum
 from bpp.estimates.crop import Crop, periodic, roughness, slopes
-from bpp.estimates.judge_network import ERROR_SHARE, FLOOR, KINDS, PROBE, SIDE, Places
+from bpp.estimates.judge_network import ERROR_SHARE, FLOOR, KINDS, PROBE, SIDE, Places, inner
 from bpp.estimates.preview import SIGNS_OF_LIGHT, Preview, wiener_filter
 from bpp.estimates.sampling import Plane, transfer
 from bpp.estimates.shake import SEARCHES, find_shake
@@ -22,8 +22,8 @@ from bpp.simulation.camera import Shot, photograph
 from bpp.simulation.draws import log_uniform, pick
 from bpp.simulation.scenes import Scenes
 
-_MARGIN = 24
-_INNER = np.s_[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN]
+_MOST_SHIFT = 24
+_SMALL_SIDES = (64, 80, 96, 128, 160)
 _BLURS = {"none": 0.3, "softness": 0.22, "defocus": 0.14, "shake": 0.27, "smear": 0.07}
 _SEARCHED_BLURS = {"none": 0.18, "softness": 0.06, "defocus": 0.06, "shake": 0.58, "smear": 0.12}
 _NOISES = {"none": 0.2, "white": 0.3, "photons": 0.05, "grain": 0.05, "raw": 0.15, "processed": 0.25}
@@ -48,7 +48,7 @@ class Trial:
 def draw_trial(scenes: Scenes, random: Generator, searched: bool) -> Trial:
     """If it is `searched`, two of the kernels come from the real search, whose mistakes look right. That is slow."""
     kind = pick(_SEARCHED_BLURS if searched else _BLURS, random)
-    side = SIDE if searched or random.random() < 0.75 else int(random.choice([112, 128, 160]))
+    side = SIDE if searched or random.random() < 0.5 else int(random.choice(_SMALL_SIDES))
     true = blurs.draw_blur(kind, random, longest=side / 6)
     scene = max((scenes.draw(side + len(true) - 1, random) for _ in range(random.integers(1, 3))), key=np.std)
     scene = scene.mean(axis=0, keepdims=True) if random.random() < 0.7 else scene
@@ -67,9 +67,9 @@ def draw_trial(scenes: Scenes, random: Generator, searched: bool) -> Trial:
     scorer = Scorer(shot, traits.preview)
     gains, errors = zip(*(scorer.score(kernel, math.exp(random.normal(0, 0.4))) for kernel, _ in tried), strict=True)
     return Trial(
-        photo=crop.grey[_INNER].astype(np.float16),
-        places=Places(crop.grey[_INNER]),
-        restored=np.array([traits.preview.wiener(kernel)[_INNER] for kernel, _ in tried], np.float16),
+        photo=inner(crop.grey).astype(np.float16),
+        places=Places(inner(crop.grey)),
+        restored=np.array([inner(traits.preview.wiener(kernel)) for kernel, _ in tried], np.float16),
         traits=np.array([traits.of(*one) for one in tried]),
         gains=np.minimum(gains, -1 if kind == "none" else math.inf).astype(np.float32),  # there is nothing to gain
         errors=np.log(np.add(errors, FLOOR), dtype=np.float32),
@@ -111,7 +111,7 @@ class Scorer:
         blurred = fft.irfft2(self._sharp_spectrum * transfer(shot.kernel, grid), grid)
         self._circular = (blurred - crop.black) / crop.contrast
         places = np.arange(len(crop.grey))
-        ramp = ((np.minimum(places, places[::-1]) - len(shot.kernel) // 2) / 4).clip(0, 1)
+        ramp = ((np.minimum(places, places[::-1]) - min(len(shot.kernel) // 2, len(places) // 8)) / 4).clip(0, 1)
         self._inside = np.outer(ramp, ramp).astype(np.float32)
         unblurred = np.ones_like(preview.spectrum)
         denoised = (preview.sparse(unblurred, factor * preview.noise_level, self._slope) for factor in (1, 2))
@@ -128,7 +128,7 @@ class Scorer:
         blur = transfer(kernel, grid)
         blur *= self._shift(preview.spectrum * wiener_filter(blur, level / crop.contrast, grid))
         blurred = self._noiseless + crop.contrast * (preview.crop.grey - crop.grey)
-        error = float((fft.irfft2(self._sharp_spectrum * blur, grid)[self._frame] - blurred)[_INNER].std())
+        error = float(inner(fft.irfft2(self._sharp_spectrum * blur, grid)[self._frame] - blurred).std())
         restored = preview.sparse(blur, math.hypot(level, misreading * ERROR_SHARE * error), self._slope)
         gain = 10 * math.log10(self._baseline / self._squared_error(restored))
         return float(np.clip(gain, *_GAINS)), error / crop.contrast
@@ -143,10 +143,10 @@ class Scorer:
         """The transfer function of the shift that takes the sharp image to the one with this spectrum."""
         grid = self._preview.grid
         likeness = fft.fftshift(fft.irfft2(restored * self._sharp_spectrum.conj() * roughness(grid), grid))
-        near = likeness[tuple(slice(side // 2 - _MARGIN, side // 2 + _MARGIN + 1) for side in grid)]
+        near = likeness[tuple(slice(side // 2 - _MOST_SHIFT, side // 2 + _MOST_SHIFT + 1) for side in grid)]
         row, column = np.add(np.unravel_index(near[1:-1, 1:-1].argmax(), np.subtract(near.shape, 2)), 1)
-        down = row - _MARGIN + _vertex(*near[row - 1 : row + 2, column])
-        right = column - _MARGIN + _vertex(*near[row, column - 1 : column + 2])
+        down = row - _MOST_SHIFT + _vertex(*near[row - 1 : row + 2, column])
+        right = column - _MOST_SHIFT + _vertex(*near[row, column - 1 : column + 2])
         phases = (
             np.exp(-2j * np.pi * f).astype("F") for f in (fft.fftfreq(grid[0]) * down, fft.rfftfreq(grid[1]) * right)
         )
@@ -156,7 +156,7 @@ class Scorer:
         """Of an image on the crop's scale."""
         crop = self._preview.crop
         errors = ((grey * crop.contrast + crop.black).clip(0, 1) - self._sharp) / crop.contrast
-        return float((errors[_INNER] ** 2).mean()) + 1e-6
+        return float((inner(errors) ** 2).mean()) + 1e-6
 
 
 def _vertex(before: float, at: float, after: float) -> float:
