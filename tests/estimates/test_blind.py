@@ -111,8 +111,9 @@ def test_a_shaken_white_page_is_restored():
     assert psnr(restored, clean / 255) > psnr(blurred, clean / 255) + 3
 
 
-@pytest.mark.xfail(strict=True, reason="the searches reach a likeness of 0.67 on the small text, and 0.83 on the large")
-@pytest.mark.parametrize("size", [18, 30])
+@pytest.mark.parametrize(
+    "size", [pytest.param(18, marks=pytest.mark.xfail(strict=True, reason="the searches fall short on small text")), 30]
+)
 def test_the_shake_of_a_white_page_is_found_as_exactly_as_a_photos(size):
     assert likeness(found(shaken_page(size)[0]).kernel, shaky_path()) > 0.85
 
