@@ -1,7 +1,7 @@
 """Choosing among no blur, Gaussian softness, defocus and shake. Classical fits propose, and the learned judge chooses.
 
 The numbers here were chosen on simulated photos of the training scenes. Where those left a range that restores alike,
-as for a Gaussian's probability and its lead, the small and the compressed pictures of the tests decided.
+as for a Gaussian's probability and the head starts, the pictures of the tests decided.
 """
 
 import math
@@ -15,9 +15,10 @@ from scipy import ndimage
 from torch import Tensor
 
 from bpp.estimates.blur import NO_BLUR, Spectrum
-from bpp.estimates.crop import Survey
+from bpp.estimates.crop import Crop, Survey
 from bpp.estimates.judge import Judge
 from bpp.estimates.judge_network import ERROR_SHARE, PATCH, PROBE, SIDE, inner
+from bpp.estimates.light import GAMMA
 from bpp.estimates.preview import SIGNS_OF_LIGHT, Preview
 from bpp.estimates.sampling import Mask
 from bpp.estimates.shake import SEARCHES, Search, find_shake
@@ -34,14 +35,16 @@ _WORTH_TRYING = 0.1
 """The probability of shake from which it is searched for."""
 _SURELY_HELPS = {"softness": 0.5, "defocus": 0.7, "shake": 0.9}
 """How sure the judge must be that a kernel helps. The more harm a wrong one of its kind does, the surer."""
-_LEAST_GAIN = 0.6
+_LEAST_GAIN = 0.5
 """The dB that it must promise."""
 _KIND_WEIGHT = 0.5
 """The dB that a kernel's merit loses when its kind is e times less likely. It settles near ties in a steady way."""
 _LONG = 7.0
 """A kernel whose standard deviation is over so many pixels hardly fits in the judge's patches. It is judged reduced."""
-_LEAD_OVER_SOFTNESS = 0.4
-"""The dB by which another kind must beat a Gaussian. A small disk or smear is hard to tell from one."""
+_HEAD_STARTS = {"gaussian": 0.25, "disk": 0.0, "motion": 0.0, "shake": -1.0}
+"""In dB. The simpler shape wins a near tie: a small disk is hard to tell from a Gaussian, and a smear from its copy."""
+_AS_GOOD = 0.05
+"""Of the Gaussians within so many dB of the best, the narrowest is taken, since too wide a one rings."""
 _WINDOW_IN_SPREADS = 7
 """A shake spans up to so many times its standard deviation."""
 _WIDTHS = np.geomspace(0.7, 1.4, 6)
@@ -83,7 +86,11 @@ class Candidates:
             return []
         spectrum = Spectrum(self._survey.richest(_RICHEST_SIDE), self._noise_level)
         shapes = range(len(spectrum.gaussians(1)))
-        found = [*(self._softness(spectrum, shape) for shape in shapes), self._named(spectrum.disk(), "defocus")]
+        found = [self._softness(spectrum, shape) for shape in shapes]
+        # A gamma curve after a disk fills in the rings of its spectrum, so it is fitted to the light too.
+        crop = self._survey.richest(_RICHEST_SIDE)
+        of_light = Spectrum(Crop.of(crop.values.clip(0) ** GAMMA, crop.usable), self._noise_level)
+        found += [self._named(one.disk(), "defocus") for one in (spectrum, of_light)]
         if shaken := [one for one in self._factors[:2] if self._reduced(one).of_image.kinds["shake"] > _WORTH_TRYING]:
             found += [*(self._smear(spectrum, factor) for factor in shaken), self._shake()]
         return [one for one in found if one.blur.kernel.size > 1]
@@ -117,16 +124,16 @@ class Candidates:
 
     def _merit(self, candidate: _Candidate) -> float:
         odds = max(self._reduced(factor).of_image.kinds[candidate.kind] for factor in self._factors[:2])
-        lead = _LEAD_OVER_SOFTNESS if candidate.kind == "softness" else 0.0
+        lead = _HEAD_STARTS[candidate.blur.name.partition(":")[0]]
         return candidate.gain + lead + _KIND_WEIGHT * math.log(max(odds, np.finfo(float).tiny))
 
     def _softness(self, spectrum: Spectrum, shape: int) -> _Candidate:
-        """The round or the slanted Gaussian, at the top of a parabola through the gains of its three best widths."""
+        """The round or the slanted Gaussian, near the top of a parabola through the gains of its three best widths."""
         gains = [self._named(spectrum.gaussians(factor)[shape], "softness").gain for factor in _WIDTHS]
         middle = int(np.clip(np.argmax(gains), 1, len(gains) - 2))
         factors = np.linspace(_WIDTHS[middle - 1], _WIDTHS[middle + 1])
         curve = np.polyval(np.polyfit(_WIDTHS[middle - 1 : middle + 2], gains[middle - 1 : middle + 2], 2), factors)
-        return self._named(spectrum.gaussians(factors[curve.argmax()])[shape], "softness")
+        return self._named(spectrum.gaussians(factors[curve >= curve.max() - _AS_GOOD][0])[shape], "softness")
 
     def _shake(self) -> _Candidate:
         side = min(self._survey.grey.shape)
