@@ -83,6 +83,26 @@ def test_version_3_interrupted_restoration_and_saved_kernel(cli):
         assert np.abs(np.array(Image.open(name), int) - Image.open("finished.png")).max() <= 1
 
 
+@pytest.mark.xfail(strict=True, reason="the file holds no noise level, and today's estimate is a few per cent higher")
+def test_version_1_of_the_saved_kernel_alone_repeats_its_releases_picture(cli):
+    shutil.copytree(ROOT / "tests" / "formats" / "v3", Path(), dirs_exist_ok=True)
+    cli(
+        *[
+            "--image",
+            "a.png",
+            "--weights",
+            "bundled-v1",
+            "--max-sweeps",
+            "3",
+            "--kernel",
+            "kernel.csv",
+            "--output",
+            "again.png",
+        ]
+    )
+    assert np.abs(np.array(Image.open("again.png"), int) - Image.open("finished.png")).max() <= 1
+
+
 def test_version_4_interrupted_stack(cli):
     shutil.copytree(ROOT / "tests" / "formats" / "v4", Path(), dirs_exist_ok=True)
     arguments = "--image a.tif --weights bundled-v1 --kernel gaussian:1 --noise poisson --max-sweeps 3 --tol 0 --resume"

@@ -33,7 +33,7 @@ _SURELY = 0.85
 """The probability from which the judge's word on the kind of blur decides whether any is looked for."""
 _WORTH_TRYING = 0.1
 """The probability of shake from which it is searched for."""
-_SURELY_HELPS = {"softness": 0.75, "defocus": 0.85, "shake": 0.9}
+_SURELY_HELPS = {"softness": 0.5, "defocus": 0.7, "shake": 0.9}
 """How sure the judge must be that a kernel helps. The more harm a wrong one of its kind does, the surer."""
 _LEAST_GAIN = 0.5
 """The dB that it must promise."""
@@ -74,10 +74,7 @@ class Candidates:
 
     def best(self) -> Blur:
         """The one that gains most, if the judge is sure that it helps. Otherwise no blur."""
-        # The judge is never sure of a picture of few patches. There the mildest blur need only be likely to help.
-        softness = np.interp(min(self._survey.grey.shape), (2 * PATCH, SIDE), (0.5, _SURELY_HELPS["softness"]))
-        needed = {**_SURELY_HELPS, "softness": softness}
-        helpful = [one for one in self._proposals() if one.helps > needed[one.kind] and one.gain > _LEAST_GAIN]
+        helpful = [one for one in self._proposals() if one.helps > _SURELY_HELPS[one.kind] and one.gain > _LEAST_GAIN]
         return max(helpful, key=self._merit).blur if helpful else Blur.named(NO_BLUR)
 
     def shake(self, window: int | None = None) -> Blur:

@@ -37,8 +37,6 @@ _MAYBE_TEXTURE = "what looks like noise may be texture, so little was removed; i
 _UNMEASURED = "too few of its pixels lie together to measure the noise, so {} was assumed; give --noise-level"
 _MAYBE_CLEAN, _CLEAN = 0.05, 0.5
 """From the first probability a sharp picture may have no noise, and from the second it is taken to have none."""
-_STRONGEST_TEXTURE = 0.1
-"""No clean simulated scene is read at such a level. The highest was 0.07."""
 _HARMLESS_LEVEL = 0.011
 """Denoising at up to this level leaves a clean picture within 42 dB of itself."""
 _ASSUMED_LEVEL = 0.02
@@ -185,7 +183,7 @@ class _Inquiry:
             reading.amplified(blur.kernel) if blurred else reading.for_denoiser if self._photo else reading.deviation
         )
         said_to_be_noisy = settings.task == "denoise" or settings.simulate
-        in_doubt = reading.clean > _MAYBE_CLEAN and level < _STRONGEST_TEXTURE and not said_to_be_noisy
+        in_doubt = reading.clean > _MAYBE_CLEAN and not said_to_be_noisy
         if not blurred and (level < LOWEST_NOISE or (in_doubt and reading.clean > _CLEAN)):
             level = 0.0
         elif not blurred and in_doubt and level > _HARMLESS_LEVEL:

@@ -29,9 +29,9 @@ def blurred(spec, noise):
     return torch.from_numpy(pixels / 255).permute(2, 0, 1)
 
 
-@pytest.mark.xfail(strict=True, reason="the noise network overlooks a quiet strip that is narrower than its patches")
+@pytest.mark.xfail(strict=True, reason="the noise network takes grey speckle for grain, and overlooks a narrow strip")
 def test_fine_colour_texture_over_most_of_a_sharp_picture_is_not_noise():
-    picture = 0.5 + 0.004 * random(3, 200, 200)
+    picture = 0.5 + 0.004 * random(3, 200, 200) + 0.03 * random(1, 200, 200, seed=2)
     picture[:, 30:] += 0.03 * random(3, 170, 200, seed=1)
     assert estimate_noise(picture, Gaussian) == pytest.approx(0.004, rel=0.15)
 
