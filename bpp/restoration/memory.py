@@ -97,15 +97,27 @@ def state_device(device: torch.device, state: int, budget: int) -> torch.device:
     return device if fits else torch.device("cpu")
 
 
-def patch_pixels(canvas: tuple[int, ...], layout: tuple[int, int], halo: int) -> int:
-    """The area of the largest padded block."""
-    heights = [size(grow(block, halo, canvas)[0])[0] for block in partition(canvas, layout[0], 1, grid=GRID)]
-    widths = [size(grow(block, halo, canvas)[0])[1] for block in partition(canvas, 1, layout[1], grid=GRID)]
-    return GRID**2 * math.ceil(max(heights) / GRID) * math.ceil(max(widths) / GRID)
+def patch_pixels(canvas: tuple[int, ...], layout: tuple[int, ...], halo: int, wraps: bool = False) -> int:
+    """The area of the largest padded block. If the prior `wraps`, a block has its halo at the picture's edges too."""
+
+    def longest(side: int, count: int) -> int:
+        parts = partition((side,), count, grid=GRID)
+        if wraps:
+            padded = max(size(part)[0] for part in parts) + 2 * halo
+            return padded if padded <= side else side + 2 * halo
+        return max(size(grow(part, halo, (side,))[0])[0] for part in parts)
+
+    return math.prod(GRID * math.ceil(longest(side, count) / GRID) for side, count in zip(canvas, layout, strict=True))
 
 
 def choose_layout(
-    blocks: object, canvas: tuple[int, ...], halo: int, bytes_per_pixel: float, budget: int, processes: int = 1
+    blocks: object,
+    canvas: tuple[int, ...],
+    halo: int,
+    bytes_per_pixel: float,
+    budget: int,
+    processes: int = 1,
+    wraps: bool = False,
 ) -> tuple[int, int]:
     """Rows and columns. `auto` takes the layout within the budget that pads least, which is the fastest.
 
@@ -123,7 +135,7 @@ def choose_layout(
         return min(blocks[0], most[0]), min(blocks[1], most[1])
 
     def fits(layout: tuple[int, int]) -> bool:
-        return patch_pixels(canvas, layout, halo) * bytes_per_pixel <= budget
+        return patch_pixels(canvas, layout, halo, wraps) * bytes_per_pixel <= budget
 
     # Candidates are near-square blocks of falling size, and their neighbours.
     for side in range(GRID * max(most), 0, -GRID):
@@ -134,7 +146,7 @@ def choose_layout(
                 return min(filter(fits, near), key=padded_area)
             rows = min(most[0], processes * max(2, math.ceil(rows / processes)))
             return next(filter(fits, ((rows, count) for count in range(1, columns))), (rows, columns))
-    needed = patch_pixels(canvas, (most[0], most[1]), halo) * bytes_per_pixel
+    needed = patch_pixels(canvas, (most[0], most[1]), halo, wraps) * bytes_per_pixel
     raise InputError(f"even the smallest block needs {needed / 1e6:.0f} MB; raise max_memory or lower the halo")
 
 

@@ -169,6 +169,8 @@ class Plan:
     originals: Originals = field(repr=False, compare=False)
     corrections: list[Correction] = field(repr=False, compare=False)
     region: RegionOfInterest = field(default_factory=RegionOfInterest, repr=False, compare=False)
+    wraps: bool = False
+    """Whether the prior sees beyond each edge what lies at the opposite one."""
 
     def solver_settings(self) -> SolverSettings:
         settings, schedule, scheduled = self.settings, self.schedule, ("alpha_min", "alpha_max", "tau")

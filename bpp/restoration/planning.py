@@ -34,9 +34,11 @@ def make_plan(request: Request, settings: Settings, network: Network, budget: in
     finished = not request.physics and _is_finished(problem, settings, degradation.noise_level)
     task = _task(request, settings, degradation)
     schedule = _schedule(problem, settings, task, network, finished, pixels)
-    layout = _layout(problem, settings, network, budget, request.group.size)
+    # `bundled-v1` is there to repeat the first release's pictures, whose prior ended at the edges.
+    wraps = problem.operator.circular and settings.weights != "bundled-v1" and not request.as_before
+    layout = _layout(problem, settings, network, budget, request.group.size, wraps)
     originals = Originals(observation.reference, observation.recorded, observation.excluded, observation.data_range)
-    return Plan(settings, task, degradation, schedule, layout, problem, originals, corrections, place)
+    return Plan(settings, task, degradation, schedule, layout, problem, originals, corrections, place, wraps)
 
 
 def _task(request: Request, settings: Settings, degradation: Degradation) -> str:
@@ -99,11 +101,11 @@ def _schedule(
     )
 
 
-def _layout(problem: Problem, settings: Settings, network: Network, budget: int, processes: int) -> Layout:
+def _layout(problem: Problem, settings: Settings, network: Network, budget: int, processes: int, wraps: bool) -> Layout:
     canvas, cost = problem.operator.domain, network.bytes_per_pixel(problem.shape[0])
     halo = halo_pixels(settings.halo, network.architecture)
     wanted = 1 if settings.method in WHOLE_PICTURE_METHODS else settings.blocks
-    blocks = memory.choose_layout(wanted, canvas, halo, cost, budget, processes)
+    blocks = memory.choose_layout(wanted, canvas, halo, cost, budget, processes, wraps)
     if network.device.type == "cpu":
-        memory.require_host_memory(int(memory.patch_pixels(canvas, blocks, halo) * cost))
+        memory.require_host_memory(int(memory.patch_pixels(canvas, blocks, halo, wraps) * cost))
     return Layout(blocks, halo, budget, str(network.device))

@@ -72,7 +72,8 @@ class Run:
             self.plan = plan = make_plan(request, settings, network, budget, state_device)
             self._require_agreement()
             self.problem, self.reference = plan.problem, plan.originals.reference
-            self._potential = Potential(quick or network, plan.schedule.sigma, plan.schedule.rho, plan.layout.halo)
+            schedule, layout = plan.schedule, plan.layout
+            self._potential = Potential(quick or network, schedule.sigma, schedule.rho, layout.halo, plan.wraps)
         # In denoising the final step is nearly all of the work. Weights of version 1 keep their pictures.
         self._last_passes = plan.schedule.final_denoise * (2 if plan.task == "denoise" and network.learned else 1)
 

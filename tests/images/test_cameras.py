@@ -131,3 +131,10 @@ def test_a_colour_key_becomes_alpha_at_any_depth(bits, samples):
     picture = read_picture(Path("a.png"))
     assert (picture.alpha == 0).tolist() == [[True] * 8 + [False] * 8] * 4
     assert picture.pixels[0, 0, 0] == picture.data_range()
+
+
+def test_heic_is_decoded_by_a_libheif_later_than_the_one_with_the_known_overflow():
+    from bpp.images.formats.heif import pillow_heif as decoder
+
+    assert "pi_heif" not in sys.modules
+    assert tuple(map(int, decoder.libheif_version().split(".")[:3])) > (1, 23, 0)

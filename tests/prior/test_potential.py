@@ -72,3 +72,17 @@ def test_the_final_denoising_by_blocks_equals_that_of_the_whole_picture(tiny):
     potential = Potential(FrozenNetwork(tiny, dtype=torch.float64), 0.1, halo=halo_pixels("exact", tiny.architecture))
     x = random(3, 8, 400)
     assert torch.allclose(potential.denoise(x, partition(x.shape, 1, 4, grid=8)), potential.denoise(x, [whole(x)]))
+
+
+def test_a_circular_prior_is_that_of_one_tile_among_its_copies(tiny):
+    plain, x = exact(tiny), random(3, 16, 320)
+    wrapped = Potential(plain.network, plain.sigma, plain.weight, plain.halo, circular=True)
+    tiled, tile = x.repeat(1, 17, 3), (slice(128, 144), slice(320, 640))
+    value, gradient = plain.start(tiled, [tile]), plain.at(tiled, tile).gradient()
+    for blocks in ([whole(x)], partition(x.shape, 2, 5, grid=8)):
+        assert wrapped.start(x, blocks) == pytest.approx(value, rel=1e-10)
+        for block in blocks[:: len(blocks) - 1 or 1]:
+            local, moved, step = wrapped.at(x, block), x.clone(), random(*x[:, *block].shape, seed=1)
+            moved[:, *block] += step
+            assert torch.allclose(local.gradient(), gradient[:, *block], rtol=0, atol=1e-10)
+            assert local.change(step) == pytest.approx(wrapped.start(moved, [whole(x)]) - value, rel=1e-8)

@@ -115,7 +115,7 @@ def test_the_network_sees_only_padded_blocks(cli, passes, tiny_file):
         ).status
         == 0
     )
-    assert {tuple(shape) for shape, _ in passes} == {(80, 80)}
+    assert {tuple(shape) for shape, _ in passes} == {(96, 96)}, "64 px, and a halo on all sides of a circular picture"
     assert sum(grad for _, grad in passes) == 4 * (2 + 1), "one gradient for each update, and the final denoising"
 
 
@@ -180,3 +180,9 @@ def test_tiled_metrics_equal_whole_ones():
     assert ssim(picture, clean) == pytest.approx(
         structural_similarity_index_measure(clipped[None], clean[None], data_range=1.0).item(), abs=1e-5
     )
+
+
+def test_the_reported_blocks_repeat_a_picture_under_another_memory_budget(quick):
+    tight, roomy = (bpp.restore(photo(96, 96), quick, max_memory=budget) for budget in ("3MB", "40GB"))
+    again = bpp.restore(photo(96, 96), quick, max_memory="40GB", blocks=tight.settings["blocks"])
+    assert not np.array_equal(roomy.image, tight.image) and np.array_equal(again.image, tight.image)

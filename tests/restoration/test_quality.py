@@ -128,3 +128,14 @@ def test_converged_layouts_agree_in_whole_picture_f_and_the_report_is_close(crop
         assert result.objective[-1] == pytest.approx(values[-1], rel=2e-3)
         assert result.status != "max_sweeps" and len(result.objective) == result.sweeps + 1
     assert values == pytest.approx([values[0]] * len(layouts), rel=2e-4)
+
+
+@pytest.mark.parametrize("blocks", [1, 4])
+def test_a_tileable_texture_has_no_seam_under_a_circular_border(blocks):
+    """Wherever the tile's edge is put, the result is the same but for that shift."""
+    random = np.random.default_rng(0)
+    tile = ndimage.gaussian_filter(random.standard_normal((80, 80)), 3, mode="wrap") > 0
+    noisy = 0.2 + 0.6 * tile + 0.1 * random.standard_normal(tile.shape)
+    options = {"task": "denoise", "boundary": "circular", "noise_level": 0.1, "blocks": blocks, "max_sweeps": 0}
+    plain, shifted = (bpp.restore(np.roll(noisy, by, (0, 1)), **options).image for by in (0, 40))
+    assert np.abs(np.roll(plain, 40, (0, 1)) - shifted).max() < 0.01

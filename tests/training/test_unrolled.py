@@ -20,6 +20,8 @@ from bpp.training.unrolled import prox_step, unroll
 from tests.helpers import photo, random
 
 KERNEL = named_kernel("motion:5,30")
+UNWRAPPED = {"halo": 0}
+"""Training's prior ends at a crop's edges. In one block, all that the solver's halo does is to wrap a circular one."""
 
 
 def example(side, scale, circular, level, kernel=KERNEL, dtype=torch.float32):
@@ -59,6 +61,7 @@ def test_the_unrolled_sweeps_equal_the_real_solvers(scale, circular, level, extr
         noise_level=level,
         boundary="circular" if circular else "open",
         max_sweeps=defaults.sweeps[case.task] + extra if extra else None,
+        **UNWRAPPED,
     )
     assert real.backtracks == 0
     assert real.history[1].inertia > 0.2
@@ -98,7 +101,7 @@ def test_with_bold_steps_the_solvers_part_only_where_the_full_step_raises_f(
     falling = [*(np.diff(values) < 0), False].index(False)
 
     given = {"task": case.task, "kernel": kernel, "noise_level": level, "boundary": "circular" if circular else "open"}
-    settings = bpp.Settings(weights="learned.safetensors", final_denoise=False, **given)
+    settings = bpp.Settings(weights="learned.safetensors", final_denoise=False, **given, **UNWRAPPED)
     history = bpp.restore(problem.measured, settings, max_sweeps=len(chosen.inertias)).history
     assert [*(step.backtracks > 0 for step in history), True].index(True) == falling > 0
     real = bpp.restore(problem.measured, settings, max_sweeps=falling).image
@@ -110,7 +113,7 @@ def test_training_sees_the_steps_that_the_line_search_would_refuse():
     defaults = TrainableDefaults(weights, (2, 2))
     defaults.table.data[:, -1] = 1
     replace(weights, learned=defaults.learned()).save(Path("learned.safetensors"))
-    given = {"kernel": "gaussian:1.6", "noise_level": 0.03, "boundary": "circular"}
+    given = {"kernel": "gaussian:1.6", "noise_level": 0.03, "boundary": "circular", **UNWRAPPED}
     first, second = bpp.restore(case.problem.measured, weights="learned.safetensors", **given).history
     assert (first.backtracks, second.backtracks > 0) == (0, True)
     assert unrolled(weights.network().student_grad.model, defaults, case)[1].item() == pytest.approx(second.inertia)
