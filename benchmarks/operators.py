@@ -1,7 +1,7 @@
 """Demosaicing, 4× MRI and 30-view CT: bpp with no tuning, against deepinv's GS-PnP tuned for each problem.
 
-Both have the same weights. GS-PnP's σ and λ are searched for on the first pictures, with or without a final denoising,
-whichever is better. Scores are kept in --output, so a run goes on where it stopped.
+Both have the same weights. GS-PnP's σ and λ are searched for on a few pictures from all over the set, with or
+without a final denoising, whichever is better. Scores are kept in --output, so a run goes on where it stopped.
 """
 
 import json
@@ -40,8 +40,8 @@ class RealMRI(dinv.LinearPhysics):
 
 PROBLEMS: dict[str, tuple[Callable[[int], Any], int, float, tuple[float, float]]] = {
     "demosaicing": (lambda side: dinv.Demosaicing((3, side, side)), 3, 0.01, (0.02, 0.1)),
-    "4× MRI": (RealMRI, 1, 0.01, (0.03, 0.04)),
-    "30-view CT": (lambda side: dinv.Tomography(30, side, normalize=True), 1, 0.002, (0.03, 0.004)),
+    "4× MRI": (RealMRI, 1, 0.01, (0.02, 0.09)),
+    "30-view CT": (lambda side: dinv.Tomography(30, side, normalize=True), 1, 0.002, (0.02, 0.009)),
 }
 """The physics for a side, the channels, the noise level, and the σ and λ that the search starts from."""
 
@@ -73,9 +73,10 @@ def compare(name: str, pictures: dict[str, Any], args: Any) -> list[Any]:
     network = load_weights(args.weights, PROBLEMS[name][1]).network().eval()
 
     def mean(label: str, method: Callable[..., list[Tensor]], count: int | None = None) -> Any:
-        """The PSNR of each of its results, and then the seconds, over the first `count` pictures."""
-        keys = [f"{label} {picture}" for picture in pictures][:count]
-        for key, picture in zip(keys, pictures.values(), strict=False):
+        """The PSNR of each of its results, and then the seconds, over all pictures or `count` of them."""
+        stride = len(pictures) // min(count or len(pictures), len(pictures))
+        keys = {f"{label} {own}": pictures[own] for own in list(pictures)[stride // 2 :: stride]}
+        for key, picture in keys.items():
             if key not in known:
                 (x, physics, y), began = measure(name, picture, args.side), time.perf_counter()
                 results, seconds = method(y, physics), time.perf_counter() - began

@@ -21,7 +21,9 @@ from bpp.restoration.result import Result
 from bpp.restoration.run import Run
 from bpp.runtime.files import new_folder
 from bpp.runtime.metrics import psnr, ssim
+from bpp.runtime.storage import in_strips
 from bpp.runtime.streams import warn
+from bpp.runtime.tensors import within
 from bpp.solver.progress import Step
 
 _PREVIEW_SIDE = 768
@@ -77,7 +79,7 @@ class Dashboard(Callback, Observer):
         self._writer = EventFile(self.folder / re.sub(r"[^\w./-]|\.(?=\.)", "_", run.name))
         problem, degradation = run.problem, run.plan.degradation
         before = problem.operator.backproject(problem.measured) if degradation.operator else problem.measured
-        self._writer.add_image("pictures/1 before", _preview(before[:, *run.plan.region.covered]), 0)
+        self._writer.add_image("pictures/1 before", _preview(within(before, run.plan.region.covered)), 0)
         if degradation.blur.kernel.size > 1:
             self._writer.add_image("pictures/4 kernel", _kernel_picture(degradation.blur.kernel), 0)
         if run.method.first and not run.method.history:
@@ -114,12 +116,20 @@ class Dashboard(Callback, Observer):
 
 def _kernel_picture(kernel: Kernel) -> Tensor:
     """Enlarged without smoothing, with white at its peak."""
+    kernel = _from_above_and_aside(torch.from_numpy(kernel)[None])[0].numpy() if kernel.ndim == 3 else kernel
     zoom = math.ceil(_KERNEL_SIDE / max(kernel.shape))
     return torch.from_numpy(np.kron(kernel.clip(0) / kernel.max(), np.ones((zoom, zoom))))[None]
 
 
+def _from_above_and_aside(volume: Tensor) -> Tensor:
+    """The brightest values along Z, and below a white line those along Y."""
+    above, aside = (in_strips(lambda part, dim=dim: part.nan_to_num().amax(dim), volume, axis=-1) for dim in (1, 2))
+    return torch.cat([above, torch.full_like(above[:, :1], above.max().item()), aside], dim=1)
+
+
 def _preview(picture: Tensor) -> Tensor:
     """Reduced. Of channels that are not colours, it shows the first."""
+    picture = _from_above_and_aside(picture) if picture.ndim > 3 else picture
     picture = picture if len(picture) == 3 else picture[:1]
     factor = math.ceil(max(picture.shape[1:]) / _PREVIEW_SIDE)
     pooled = [F.avg_pool2d(strip, factor, ceil_mode=True).cpu() for strip in picture.split(16 * factor, dim=1)]

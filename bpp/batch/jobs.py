@@ -13,9 +13,10 @@ from bpp.batch.origin import Origin, file_checksums
 from bpp.batch.page.write import is_page
 from bpp.batch.report import is_report
 from bpp.images.foreign import foreign_format, refusal
-from bpp.images.formats import WRITABLE, Carried, recognise
-from bpp.images.matrices import EXACT_ENDINGS
+from bpp.images.formats import WRITABLE, Carried, recognise, split_series
+from bpp.images.matrices import EXACT_ENDINGS, VOLUME_ENDINGS
 from bpp.images.picture import MAX_MEGAPIXELS
+from bpp.images.read import series_in
 from bpp.images.sources import SAMPLE, files_in, locate, looks_like_picture, lossless_name
 from bpp.restoration.settings import NO_MASK, Settings, parse_memory
 from bpp.runtime.errors import InputError, require
@@ -103,10 +104,10 @@ def list_jobs(settings: Settings, options: FileOptions) -> Batch:
 
     extras = [source for source in (options.reference, settings.mask) if isinstance(source, str)]
     for source in extras:
-        require(locate(source).is_file(), f"{source}: no such file")
+        require(_file_of(source).is_file(), f"{source}: no such file")
     kernels = [channel.kernel for channel in settings.channel_settings or [settings]]
     extras += [source for source in (*kernels, settings.weights) if isinstance(source, str)]
-    read = {locate(source).resolve() for source in (*extras, *(job.source for job in jobs))}
+    read = {_file_of(source).resolve() for source in (*extras, *(job.source for job in jobs))}
     todo, finished, files = [], [], file_checksums(settings)
     for job in jobs:
         paths = (job.output, job.degraded) if settings.simulate else (job.output,)
@@ -132,7 +133,8 @@ def list_jobs(settings: Settings, options: FileOptions) -> Batch:
     if options.save_kernel:
         kernel = Path(options.save_kernel)
         require(len(jobs) == 1, "--save-kernel writes the kernel of one picture, and there are several")
-        require(kernel.suffix.lower() in EXACT_ENDINGS, f"--save-kernel must end in {' or '.join(EXACT_ENDINGS)}")
+        endings = VOLUME_ENDINGS if settings.restores_volumes else EXACT_ENDINGS
+        require(kernel.suffix.lower() in endings, f"--save-kernel must end in {' or '.join(endings[:2])}")
         require_writable(kernel)
         require(kernel.resolve() not in read | written, f"--save-kernel {kernel} is also an input or an output")
         require(options.overwrite or not todo or not kernel.exists(), f"{kernel} exists; use --overwrite to replace it")
@@ -175,11 +177,11 @@ def _expanded(source: str) -> list[str]:
 
 
 def _inputs(options: FileOptions, passed_over: list[str]) -> Iterator[tuple[str, Path]]:
-    """Each picture once, with the place that it takes in an output folder."""
+    """Each picture or series once, with the place that it takes in an output folder."""
     output, seen = Path(options.output).resolve(), set()
     for source in options.image:
         root = locate(source)
-        require(root.exists(), f"{source}: no such file or folder")
+        require(_file_of(source).exists(), f"{source}: no such file or folder")
         found = [(source, Path(f"{source.removeprefix(SAMPLE)}.png" if source.startswith(SAMPLE) else root.name))]
         if root.is_dir():
             if kind := foreign_format(root):
@@ -198,15 +200,25 @@ def _inputs(options: FileOptions, passed_over: list[str]) -> Iterator[tuple[str,
             passed_over += [f"{path} ({kind})" for path, kind in others.items() if kind]
             passed_over += [str(path) for path, kind in others.items() if not kind]
         for name, place in found:
-            if (identity := os.path.abspath(locate(name))) not in seen:
-                seen.add(identity)
-                yield name, place
+            if (index := split_series(locate(name))[1]) is not None:
+                name, endings = name.rpartition(":")[0], [f":{index}"]
+            else:
+                endings = series_in(locate(name))
+            for ending in endings:
+                if (identity := os.path.abspath(locate(name)) + ending) not in seen:
+                    seen.add(identity)
+                    own = place.with_name(place.name.removesuffix(ending))
+                    yield name + ending, own.with_stem(own.stem + ending.replace(":", "-"))
+
+
+def _file_of(source: str) -> Path:
+    return split_series(locate(source))[0]
 
 
 def _name_outputs(inputs: list[tuple[str, Path]], options: FileOptions, simulate: bool) -> list[Job]:
     output = Path(options.output)
     if not (output.is_dir() or options.output.endswith(("/", os.sep))):
-        one_file = len(options.image) == 1 and not locate(options.image[0]).is_dir()
+        one_file = len(options.image) == len(inputs) == 1 and not locate(options.image[0]).is_dir()
         if output.suffix.lower() in WRITABLE:
             require(one_file, f"--output {output} is a file, and several pictures need a folder")
             return [Job(inputs[0][0], output, inputs[0][1].name)]

@@ -3,7 +3,7 @@
 import math
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 
 import psutil
@@ -39,16 +39,27 @@ class HostMemoryLimit:
             f"its format is decoded whole, which needs {_size(decoding)} of memory, and {_size(room)} is available; "
             "convert it to TIFF",
         )
-        spills, folder = 2 * state > spare, next(folder for folder in output.parents if folder.is_dir())
-        if spills:
-            needed, free = _DISK_OVER_STATE * state, shutil.disk_usage(folder).free
-            cause = f"its state does not fit in memory and needs {_size(needed)} of disk"
-            require(needed <= free, f"{cause}, but {_size(free)} is free in {folder}; give another --output")
         before = memory.peak_bytes(torch.device("cpu"))
-        with memory.limited_to(spare if spills else spare - state), on_disk(folder) if spills else nullcontext():
+        with _kept(state, spare, output):
             yield
         if self._limit and (peak := memory.peak_bytes(torch.device("cpu"))) > max(before, self._limit):
             warn(f"{output}: the process took {_size(peak)} at its peak, which is over --max-host-memory")
+
+    def more(self, state: int, output: Path) -> AbstractContextManager[None]:
+        """Within a `job`, for further state."""
+        return _kept(state, memory.host_available(), output)
+
+
+@contextmanager
+def _kept(state: int, spare: int, output: Path) -> Iterator[None]:
+    """The state takes from the `spare` memory, or lies on disk."""
+    spills, folder = 2 * state > spare, next(folder for folder in output.parents if folder.is_dir())
+    if spills:
+        needed, free = _DISK_OVER_STATE * state, shutil.disk_usage(folder).free
+        cause = f"its state does not fit in memory and needs {_size(needed)} of disk"
+        require(needed <= free, f"{cause}, but {_size(free)} is free in {folder}; give another --output")
+    with memory.limited_to(spare if spills else spare - state), on_disk(folder) if spills else nullcontext():
+        yield
 
 
 def _size(count: float) -> str:

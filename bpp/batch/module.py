@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,11 +17,12 @@ from bpp.batch.origin import Origin, file_checksums
 from bpp.batch.page.sources import shown_of
 from bpp.batch.resume import Resumer
 from bpp.images.losses import require_fit
-from bpp.images.matrices import write_matrix
+from bpp.images.matrices import write_matrix, write_psfs
 from bpp.images.read import read_cost, read_shape, read_stack
 from bpp.images.sources import locate
 from bpp.images.write import depth_for, read_back, write_picture
-from bpp.operators.kernels import is_named
+from bpp.operators.kernels import MICROSCOPES, is_named
+from bpp.restoration import volumes
 from bpp.restoration.engine import Engine
 from bpp.restoration.module import RestorationModule
 from bpp.restoration.output import Output
@@ -56,7 +57,7 @@ class FileRestorationModule(RestorationModule):
                 channels = read_shape(locate(job.source), self._options.max_megapixels)[0]
             except InputError:
                 continue
-            self._engine.networks(channels, device)
+            self._engine.networks(1 if self._engine.settings.restores_volumes else channels, device)
             return
 
     def on_predict_start(self) -> None:
@@ -95,6 +96,13 @@ class FileRestorationModule(RestorationModule):
         others = (values - math.prod(shape)) * 4 * (1 + self._engine.settings.factor**2)  # planes, in and out
         return self._bound.job(self._engine.state_bytes(shape) + others, decoding, job.output)
 
+    def _bounded_volumes(self, job: Job, stack: Stack) -> AbstractContextManager[None]:
+        """A volume's state has a margin as wide as its PSF, which is only known once the file has been read."""
+        if stack.depth_axis is None:
+            return nullcontext()
+        shape = stack.picture.planes[stack.depth_axis], *stack.picture.pixels.shape[-3:-1]
+        return self._bound.more(max(volumes.state_bytes(shape, blur.kernel) for blur in stack.blurs), job.output)
+
     def _restore_file(self, job: Job) -> report.Outcome | bool:
         options, settings, path = self._options, self._engine.settings, locate(job.source)
         if job.output.exists() and not options.overwrite:  # writing checks again, but the work would be in vain
@@ -105,9 +113,11 @@ class FileRestorationModule(RestorationModule):
         clean = read_stack(locate(options.reference), options.max_megapixels) if options.reference else None
         stack = Stack(picture, resumed, options.data_range, clean, job.name, resumer.as_before)
         picture, scale = stack.picture, 1 if settings.simulate else settings.factor
-        dtype, white = depth_for(job.output, picture, stack.white)
+        dtype, white = depth_for(job.output, picture, stack.white, wide=settings.restores_volumes)
         losses = [*picture.remarks, *require_fit(job.output, picture, dtype, scale, options.data_range)]
-        require(not options.save_kernel or stack.channels == 1, "--save-kernel writes one kernel, and it has channels")
+        if options.save_kernel and stack.channels > 1:
+            require(settings.restores_volumes, "--save-kernel writes one kernel, and it has channels")
+            require(options.save_kernel.lower().endswith("f"), "--save-kernel must end in .tif for several channels")
         files, group = {"degraded": job.degraded} if settings.simulate else {}, self._processes
         files["image"] = job.output
         if group.leads:
@@ -121,9 +131,10 @@ class FileRestorationModule(RestorationModule):
         stack.outputs = {name: Output(stack.shown, dtype, white) for name in files}
         resumer.attach(stack)
         engine = self._engine if resumed.weights == settings.weights else Engine(resumed)
-        stack.restore(
-            lambda plane, own: self._restore(engine, replace(plane, group=group), resumer, stack, settings=own)
-        )
+        with self._bounded_volumes(job, stack):
+            stack.restore(
+                lambda part, own: self._restore(engine, replace(part, group=group), resumer, stack, settings=own)
+            )
         if not group.leads:
             return False
 
@@ -132,11 +143,14 @@ class FileRestorationModule(RestorationModule):
             history = _history(name, stack.finished[0].settings)
             marked = replace(stack.outputs[name].picture, origin=origin.mark, history=history)
             lines += write_picture(file, marked, options.overwrite)
-        if options.save_kernel:
+        if options.save_kernel and settings.restores_volumes:
+            psfs = [blur.kernel for blur in stack.blurs]
+            write_psfs(Path(options.save_kernel), psfs, stack.blurs[0].voxel, options.overwrite)
+        elif options.save_kernel:
             write_matrix(Path(options.save_kernel), stack.blur.kernel, stack.blur.error, options.overwrite)
         resumer.discard()
         saved = stack.outputs["image"].picture
-        if len(stack.parts) == 1 and (clean or settings.simulate):  # the scores include the file's compression
+        if stack.is_one_plane and (clean or settings.simulate):  # the scores include the file's compression
             saved = read_back(job.output, picture)
         for line in lines:
             losses.append(line)
@@ -150,7 +164,8 @@ class FileRestorationModule(RestorationModule):
 
 def _history(output: str, used: dict[str, Any]) -> str:
     """What was done to the `image` or the `degraded` picture, in plain ASCII and without the names of files."""
-    kernel = used["kernel"] if is_named(used["kernel"]) or used["kernel"].startswith("shake:") else "from a file"
+    kernel = used["kernel"]
+    kernel = kernel if is_named(kernel) or kernel.startswith("shake:") or kernel in MICROSCOPES else "from a file"
     parts = [f"task {used['task']}", f"kernel {kernel}", f"noise {used['noise']}"]
     parts += [f"scale {used['scale']}"] if used["scale"] > 1 else []
     parts += ["crop {},{},{},{}".format(*used["crop"])] if used["crop"] else []

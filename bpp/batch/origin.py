@@ -10,6 +10,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from bpp.images.formats import split_series
 from bpp.images.matrices import matrix_file
 from bpp.restoration.settings import Settings
 from bpp.runtime.errors import require
@@ -32,8 +33,9 @@ class Origin(NamedTuple):
     @classmethod
     def of(cls, source: Path, settings: Settings, data_range: float | None, files: dict[str, int]) -> "Origin":
         """`files` are the `file_checksums` of the settings, which stand in for the names of those files."""
+        source, series = split_series(source)
         with source.open("rb") as file:
-            content = hashlib.file_digest(file, "sha256").hexdigest()
+            content = hashlib.file_digest(file, "sha256").hexdigest() + ("" if series is None else f":{series}")
         # Defaults are left out, so that a later release's new option does not outdate every output.
         defaults = {item.name: item.default for item in fields(settings) if item.name not in _WHERE_TO_COMPUTE}
         given = {name: getattr(settings, name) for name in defaults if getattr(settings, name) != defaults[name]}

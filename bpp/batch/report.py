@@ -52,7 +52,7 @@ def restored(source: str, output: Path, result: "Result[Any]", losses: list[str]
     parts += ["crop {},{},{},{}".format(*settings["crop"])] if settings["crop"] else []
     parts += [
         f"{result.sweeps} sweep{'' if result.sweeps == 1 else 's'} ({result.status})",
-        "{}x{} blocks".format(*settings["blocks"]),
+        f"{'x'.join(map(str, settings['blocks']))} blocks",
     ]
     parts += [f"{result.seconds:.1f} s", "bfloat16" if settings["precision"] == "bf16" else "float32"]
     parts += [] if result.psnr is None else [f"PSNR {result.psnr:.2f} dB"]

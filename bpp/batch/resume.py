@@ -184,13 +184,14 @@ class Resumer(Observer):
                 warn(f"{cause}; going on without that")
             self._warned = True
         self._due = time.monotonic() + max(PERIOD, 20 * (time.monotonic() - began))
-        planes = f"{len(stack.finished)} of {len(stack.parts)} planes and " * (len(stack.parts) > 1)
+        kind = "planes" if stack.depth_axis is None else "volumes"
+        planes = f"{len(stack.finished)} of {len(stack.parts)} {kind} and " * (len(stack.parts) > 1)
         done = f"{planes}{step.iteration} block updates"
         require(not stopping, f"interrupted after {done}; run the same command with --resume")
 
     def _save(self, run: Run, tensors: dict[str, Tensor]) -> None:
         blur, stack, first = run.plan.degradation.blur, self._stack, run.method.first
-        tensors["kernel"] = torch.from_numpy(blur.kernel)
+        tensors["kernel"] = torch.from_numpy(blur.kernel.copy())
         metadata = {
             "format_version": str(FORMAT_VERSION),
             "identity": json.dumps(run.plan.identity()),
@@ -250,7 +251,7 @@ def _seal(metadata: dict[str, str], tensors: Iterable[tuple[str, Tensor]]) -> st
 def _checksum(stack: Stack) -> int:
     """Of all its planes, their order, and the type that they are written in."""
     checksum = zlib.crc32(f"{stack.parts} {stack.outputs['image'].dtype}".encode())
-    for part in stack.parts:
+    for part in stack.planes():
         pixels = stack.picture.plane(part.place, part.bands).pixels
         for rows in strips(pixels.shape, 0):
             checksum = zlib.crc32(pixels[rows].tobytes(), checksum)

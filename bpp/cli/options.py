@@ -10,6 +10,7 @@ from jsonargparse import ArgumentParser
 
 from bpp.batch.jobs import FileOptions
 from bpp.cli.config import CONFIG_VERSION, as_text, read_config, require_config_version
+from bpp.images.optics import IMMERSIONS
 from bpp.images.picture import MAX_MEGAPIXELS
 from bpp.problem.noise import MODELS
 from bpp.restoration.settings import Settings
@@ -51,7 +52,7 @@ _GROUPS: dict[str, list[tuple[str, str, str]]] = {
     "files": [
         ("skip_existing", "BOOL", "leave pictures whose output was made from them"),
         ("resume", "BOOL", "go on with interrupted pictures, and skip those finished with these settings"),
-        ("save_kernel", "FILE", "write the kernel that was used, as .npy or .csv, for --kernel to read"),
+        ("save_kernel", "FILE", "write the kernel that was used, as .npy or .csv, or in 3-D as .npy or .tif"),
         ("data_range", "X", "the value that stands for white (default: from the file's type)"),
         ("max_megapixels", "X", f"refuse larger pictures before decoding them (default: {MAX_MEGAPIXELS:g})"),
         ("axes", "AXES", "those of a stack whose file does not name them, such as ZCYX; C is channels"),
@@ -62,7 +63,7 @@ _GROUPS: dict[str, list[tuple[str, str, str]]] = {
             "kernel",
             "KERNEL",
             "auto, shake, shake:SIZE, gaussian:STD, gaussian:STD1,STD2,DEGREES, disk:RADIUS, motion:LENGTH,DEGREES, "
-            "box:SIZE, bicubic, FILE or FILE.mat:INDEX; or one for each channel, parted by spaces "
+            "box:SIZE, bicubic, widefield, confocal, FILE or FILE.mat:INDEX; or one for each channel, parted by spaces "
             "(default: auto for deblur, bicubic for sr, gaussian:1.6 with --simulate)",
         ),
         ("scale", "N", "super-resolution factor (default: 2)"),
@@ -97,6 +98,13 @@ _GROUPS: dict[str, list[tuple[str, str, str]]] = {
             "the blur came before the camera's gamma curve (default: estimated if the kernel is, and else false)",
         ),
     ],
+    "a microscope's optics, for --kernel widefield or confocal (default: as the file states them)": [
+        ("na", "X", "the objective's numerical aperture"),
+        ("immersion", "MEDIUM", f"{', '.join(IMMERSIONS)}, or a refractive index"),
+        ("wavelength", "NM", "of the emitted light; or one for each channel, as in 461,520"),
+        ("voxel_size", "Z,Y,X", "in micrometres; a 3-D PSF with other voxels is resampled to it"),
+        ("pinhole", "X", "a confocal pinhole's diameter in Airy units (default: 1)"),
+    ],
     "the prior": [
         ("weights", "SOURCE", "bundled (default), bundled-v1, official or a file"),
         ("sigma", "LEVEL", "the denoiser's noise level (default: from the noise and the weights)"),
@@ -111,7 +119,7 @@ _GROUPS: dict[str, list[tuple[str, str, str]]] = {
         ("log_dir", "DIR", "TensorBoard events go below it; none turns them off (default: runs/)"),
     ],
     "memory and devices": [
-        ("blocks", "LAYOUT", "N, ROWSxCOLS or auto (default)"),
+        ("blocks", "LAYOUT", "N, ROWSxCOLS, for a volume also PLANESxROWSxCOLS, or auto (default)"),
         ("halo", "PX", "padding round a block, rounded up to a multiple of 8, or exact (default: 16)"),
         ("max_memory", "SIZE", "budget for the network's working memory, such as 500MB; steers --blocks auto"),
         (
@@ -148,7 +156,7 @@ _GROUPS: dict[str, list[tuple[str, str, str]]] = {
     ],
 }
 _LISTS = ("image", "kernel")
-_JOINED = {"blocks": "x", "crop": ","}
+_JOINED = {"blocks": "x", "crop": ",", "wavelength": ",", "voxel_size": ","}
 """A config may give their numbers as a list."""
 _PLACEHOLDERS = {name: placeholder for options in _GROUPS.values() for name, placeholder, _ in options}
 

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from bpp.images.foreign import foreign_format, refusal
 from bpp.images.formats import recognise
+from bpp.images.optics import Optics
 from bpp.images.picture import Sampling
 from bpp.images.read import read_sampling, read_shape, read_stack
 from bpp.images.sources import looks_like_picture
@@ -21,6 +22,7 @@ from bpp.runtime.files import read_text
 from bpp.runtime.writing import writing
 
 EXACT_ENDINGS = (".npy", ".csv")
+VOLUME_ENDINGS = (".npy", ".tif", ".tiff")
 
 MOST_TEXT_BYTES, MOST_MATLAB_VALUES = 4_000_000, 20_000_000
 
@@ -62,6 +64,20 @@ def write_matrix(path: Path, matrix: NDArray[np.float64], error: float = 0.0, ov
             file.write(f"# bpp kernel, version 1: error {error:.4f}\n".encode())
 
 
+def write_psfs(path: Path, psfs: list[NDArray[np.float64]], voxel: tuple[float | None, ...], overwrite: bool) -> None:
+    """The 3-D PSF of each channel, in one of `VOLUME_ENDINGS`. Only a TIFF holds several, and the voxels' size."""
+    if path.suffix.lower() == ".npy":
+        return write_matrix(path, psfs[0], overwrite=overwrite)
+    import tifffile
+
+    shape = np.max([psf.shape for psf in psfs], axis=0)
+    befores = [shape // 2 - np.floor_divide(psf.shape, 2) for psf in psfs]
+    padded = [np.pad(psf, np.transpose([at, shape - at - psf.shape])) for psf, at in zip(psfs, befores, strict=True)]
+    sizes = {f"PhysicalSize{axis}": size for axis, size in zip("ZYX", voxel, strict=True) if size}
+    with writing(path, overwrite) as file:
+        tifffile.imwrite(file, np.stack(padded), ome=True, photometric="minisblack", metadata={"axes": "CZYX", **sizes})
+
+
 def stated_error(spec: str) -> float:
     """The `error` that `write_matrix` gave this file, or 0."""
     path = Path(spec)
@@ -77,6 +93,12 @@ def stated_sampling(spec: str) -> Sampling:
     """What the header of a FITS file says of the size of its pixels. Other formats say nothing."""
     path = Path(spec)
     return read_sampling(path) if os.path.isfile(path) and recognise(path).name == "FITS" else Sampling()
+
+
+def stated_voxel(spec: str) -> tuple[float | None, ...]:
+    """The depth, height and width in micrometres that the file of a 3-D PSF states."""
+    path = matrix_file(spec)[0]
+    return (read_stack(path).optics if looks_like_picture(path) else Optics()).voxel
 
 
 def _read_all(path: Path, longest_side: int) -> list[NDArray[Any]]:
@@ -103,6 +125,8 @@ def _read_all(path: Path, longest_side: int) -> list[NDArray[Any]]:
     if looks_like_picture(path):
         require_side(*read_shape(path, math.inf))
         picture = read_stack(path, longest_side**3 / 1e6)
+        if picture.channel_count > 1 and len(picture.planes) > 1:  # a 3-D PSF for each channel
+            return list(np.moveaxis(picture.pixels[..., 0], picture.plane_axes.index("C"), 0))
         return [picture.pixels.mean(axis=-1) if picture.is_plain and "SYX" not in picture.axes else picture.stored()]
     if name := foreign_format(path):
         raise InputError(refusal(name))

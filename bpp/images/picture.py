@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
+from bpp.images.optics import Optics
 from bpp.runtime.errors import require
 from bpp.runtime.storage import converted, in_strips, joined, new_array, strips
 
@@ -80,6 +81,7 @@ class Picture:
     bottom_up: bool = False
     """Whether its first row is the lowest, as FITS may say. It is restored in that order, which its PSF shares."""
     sampling: Sampling = Sampling()  # noqa: RUF009
+    optics: Optics = Optics()  # noqa: RUF009
     history: str = ""
     """What bpp did to it, for formats that keep a history."""
     origin: str = ""
@@ -106,6 +108,21 @@ class Picture:
     @property
     def plane_axes(self) -> str:
         return "".join(axis for axis in self.axes if axis not in "YXS")
+
+    @property
+    def channel_count(self) -> int:
+        """The length of its axis C, if it has one."""
+        return math.prod(length for axis, length in zip(self.plane_axes, self.planes, strict=True) if axis == "C")
+
+    def depth_axis(self) -> int:
+        """Which of its `planes` is Z, or else the one that its file does not name. Without either, an `InputError`."""
+        long = [(axis, index) for index, axis in enumerate(self.plane_axes) if self.planes[index] > 1]
+        found = [index for axis, index in long if axis == "Z"] or [index for axis, index in long if axis in "IQ"]
+        advice = (
+            f"its axes are {self.axes}; name them with --axes" if long else "it is a single plane; give a 2-D kernel"
+        )
+        require(len(found) == 1, f"a 3-D PSF needs a stack of planes along Z, and {advice}")
+        return found[0]
 
     @property
     def is_plain(self) -> bool:

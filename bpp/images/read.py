@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, cast
 
@@ -11,7 +11,7 @@ import numpy as np
 from PIL import Image, UnidentifiedImageError
 
 from bpp.images.foreign import foreign_format, refusal
-from bpp.images.formats import OTHER, Codec, recognise
+from bpp.images.formats import OTHER, Codec, recognise, split_series
 from bpp.images.picture import MAX_MEGAPIXELS, Picture, Sampling
 from bpp.runtime.errors import InputError, first_line, missing_library, require
 
@@ -47,6 +47,19 @@ def read_shape(path: Path, max_megapixels: float = MAX_MEGAPIXELS) -> tuple[int,
         return (3 if bands in (3, 4) else 1), height, width
 
 
+def series_in(path: Path) -> list[str]:
+    """What follows its path to name each series of a microscope's file: `:0`, `:1` and so on.
+
+    There is one empty entry for any other file, and for one that cannot be read, since reading it will say why.
+    """
+    with suppress(InputError):
+        if recognise(path).has_series:
+            with _reading(path) as codec:
+                count = cast(Any, codec).count(path)
+            return [f":{index}" for index in range(count)] if count > 1 else [""]
+    return [""]
+
+
 def read_sampling(path: Path) -> Sampling:
     """The size of the pixels of a FITS file, from its header alone."""
     with _reading(path) as codec:
@@ -57,7 +70,7 @@ def read_cost(path: Path) -> tuple[int, int]:
     """The count of values in all planes, and about the bytes that its decoder takes beside them."""
     with _reading(path) as codec:
         count = math.prod(codec.shape(path))
-        return count, 3 * count * recognise(path).decoded_whole
+        return count, 3 * count * recognise(split_series(path)[0]).decoded_whole
 
 
 @contextmanager
@@ -65,10 +78,11 @@ def _reading(path: Path) -> Iterator[Codec]:
     """Yield the codec of a file, and turn whatever a decoder raises into an `InputError`."""
     limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None  # `read_shape` applies our own
     try:
-        kind = recognise(path)
+        whole = split_series(path)[0]
+        kind = recognise(whole)
         if kind is OTHER and (name := foreign_format(path)):
             raise InputError(refusal(name))
-        with path.open("rb") as file:
+        with whole.open("rb") as file:
             require(file.read(1), "the file is empty")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

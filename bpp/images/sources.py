@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 
 from bpp.images.foreign import foreign_format
-from bpp.images.formats import FORMATS, OTHER, PACKED_ENDINGS, PNG, recognise
+from bpp.images.formats import FORMATS, OTHER, PACKED_ENDINGS, PNG, recognise, split_series
 from bpp.runtime.errors import require
 
 SAMPLE = "sample:"
@@ -66,7 +66,9 @@ def looks_like_picture(path: Path) -> bool:
 
 def lossless_name(path: Path, place: Path) -> Path:
     """`place`, with the picture's ending in an output folder: its own format's if that is kept, else PNG's."""
-    kind = recognise(path)
+    kind = recognise(split_series(path)[0])
+    if kind.has_series:
+        return place.with_suffix(".ome.tif")
     endings = (kind if kind.kept else PNG).endings
     place = place.with_suffix("") if place.suffix.lower() in PACKED_ENDINGS else place
     return place if place.suffix.lower() in endings else place.with_suffix(endings[0])

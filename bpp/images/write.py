@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from bpp.images.exif import corrected_exif
-from bpp.images.formats import FITS, WRITABLE, Carried
+from bpp.images.formats import FITS, TIFF, WRITABLE, Carried
 from bpp.images.picture import Picture
 from bpp.images.read import read_stack
 from bpp.images.xmp import corrected_xmp
@@ -16,9 +16,14 @@ from bpp.runtime.errors import InputError, first_line, missing_library
 from bpp.runtime.writing import writing
 
 
-def depth_for(path: Path, original: Picture, data_range: float) -> tuple[np.dtype[Any], float]:
-    """The type of `original`, or the nearest that the format has, and the value that stands for white in it."""
+def depth_for(path: Path, original: Picture, data_range: float, wide: bool = False) -> tuple[np.dtype[Any], float]:
+    """The type of `original`, or the nearest that the format has, and the value that stands for white in it.
+
+    If it must be `wide`, a TIFF gets floats in the same units.
+    """
     kind, dtype = WRITABLE[path.suffix.lower()], original.pixels.dtype
+    if wide and kind is TIFF:
+        return np.promote_types(dtype if original.is_float else np.float32, np.float32), data_range
     if not kind.depths or dtype.name in kind.depths:
         return dtype, data_range
     dtype = np.dtype(kind.depths[-1])

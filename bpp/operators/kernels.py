@@ -13,7 +13,7 @@ from bpp.runtime.errors import InputError, require
 Kernel = NDArray[np.float64]
 
 MAX_SIDE = 255
-THREE_DIMENSIONS = "a kernel must be a matrix, and this has three dimensions; planes are restored one by one, in 2-D"
+MICROSCOPES = ("widefield", "confocal")
 FORMS = "gaussian:STD, gaussian:STD1,STD2,DEGREES, disk:RADIUS, motion:LENGTH,DEGREES, box:SIZE, bicubic"
 
 
@@ -29,6 +29,10 @@ class Blur:
     """What was corrected in it."""
     arcseconds: float | None = None
     """The side of its pixels, if its file says."""
+    voxel: tuple[float | None, ...] = (None, None, None)
+    """The depth, height and width of a 3-D one's voxels in micrometres, as far as they are known."""
+    source: str = ""
+    """What it was computed from, if its name does not say."""
 
     @property
     def is_found_shake(self) -> bool:
@@ -62,13 +66,12 @@ def named_kernel(spec: str, scale: int = 1) -> Kernel:
         raise InputError(f"kernel {spec!r}: {error}") from error
 
 
-def normalised(values: Any) -> Kernel:
-    """Check a matrix, and scale it to sum 1."""
+def normalised(values: Any, dimensions: int = 2) -> Kernel:
+    """Check a matrix, or a volume if it has three `dimensions`, and scale it to sum 1."""
     kernel = np.asarray(values)
     require(kernel.dtype.kind in "buif", "a kernel must hold real numbers")
-    kernel = np.atleast_2d(kernel.squeeze() if kernel.ndim > 2 else kernel).astype(np.float64)
-    require(kernel.ndim != 3, THREE_DIMENSIONS)
-    require(kernel.ndim == 2 and kernel.size, f"a kernel must be a matrix, not of shape {kernel.shape}")
+    kernel = np.atleast_2d(kernel.squeeze() if kernel.ndim > dimensions else kernel).astype(np.float64)
+    require(kernel.ndim == dimensions and kernel.size, f"a kernel must be a matrix, not of shape {kernel.shape}")
     _require_side(max(kernel.shape))
     require(np.isfinite(kernel).all(), "the kernel holds NaN or infinity")
     require(abs(kernel.sum()) > 1e-6 * np.abs(kernel).sum(), "the kernel sums to 0, so it is not a blur")

@@ -13,7 +13,8 @@ _LEAST_PEDESTAL = 0.02
 
 
 def measured_blur(name: str, values: Any, error: float = 0.0) -> Blur:
-    kernel, remarks = normalised(values), []
+    """From a matrix or a volume."""
+    kernel, remarks = normalised(values, 3 if np.squeeze(values).ndim == 3 else 2), []
     if min(kernel.shape) >= _LEAST_SIDE and _wraps(kernel):
         kernel = np.fft.fftshift(kernel)
         remarks.append(f"the kernel {name} was centred on its corner, and was moved to the middle")
@@ -21,14 +22,18 @@ def measured_blur(name: str, values: Any, error: float = 0.0) -> Blur:
         remarks.append(
             f"the kernel {name} stood on an offset of {level / kernel.max():.2%} of its peak, which was removed"
         )
-        kernel = normalised(np.where(kernel > level + 3 * _frame(kernel, 0).std() + 1e-12, kernel - level, 0))
+        above = kernel > level + 3 * _frame(kernel, 0).std() + 1e-12
+        kernel = normalised(np.where(above, kernel - level, 0), kernel.ndim)
+    if kernel.ndim == 3 and kernel.min() < 0:
+        remarks.append(f"the PSF {name} had negative values, which no light has, and they were set to 0")
+        kernel = normalised(kernel.clip(0), 3)
     return Blur(name, kernel, error, tuple(remarks))
 
 
 def _wraps(kernel: Kernel) -> bool:
-    """Whether it peaks at a corner and goes on in the other three, as one that was laid out for an FFT does."""
+    """Whether it peaks at a corner and goes on in the others, as one that was laid out for an FFT does."""
     above = kernel - np.median(kernel)
-    corners = above[np.ix_([0, -1], [0, -1])]
+    corners = above[np.ix_(*[[0, -1]] * kernel.ndim)]
     return bool(corners.max() == above.max() and corners.min() > 0 and np.sort(corners, None)[1] > 0.02 * above.max())
 
 
@@ -41,18 +46,23 @@ def _pedestal(kernel: Kernel) -> float:
 
 
 def _frame(kernel: Kernel, depth: int) -> Kernel:
-    inner = kernel[depth : len(kernel) - depth, depth : kernel.shape[1] - depth]
-    return np.concatenate([inner[0], inner[-1], inner[1:-1, 0], inner[1:-1, -1]])
+    """The values that lie so far from its nearest edge."""
+    inner = kernel[tuple(slice(depth, side - depth) for side in kernel.shape)]
+    return inner[np.pad(np.zeros(np.subtract(inner.shape, 2), bool), 1, constant_values=True)]
 
 
-def resampled(kernel: Any, ratio: float) -> Kernel:
-    """On pixels that are `ratio` times as wide, about its middle. Each holds the light that falls on its area."""
+def resampled(kernel: Any, ratios: Any) -> Kernel:
+    """On pixels that are so many times as wide, about its middle. Each holds the light that falls on its area.
+
+    There is one ratio, or one for each axis.
+    """
     from scipy.interpolate import PchipInterpolator
 
     kernel = np.asarray(kernel, np.float64)
-    for axis, length in enumerate(kernel.shape):
+    for axis, (length, ratio) in enumerate(zip(kernel.shape, np.broadcast_to(ratios, kernel.ndim), strict=True)):
         count = math.ceil(length / ratio - 1e-6) | 1
-        edges = (length / 2 + ratio * (np.arange(count + 1) - count / 2)).clip(0, length)
+        middle = length // 2 + 0.5 if kernel.ndim == 3 else length / 2  # FITS counts from between two pixels
+        edges = (middle + ratio * (np.arange(count + 1) - count / 2)).clip(0, length)
         summed = np.insert(kernel.cumsum(axis), 0, 0, axis)
         kernel = np.diff(PchipInterpolator(np.arange(length + 1), summed, axis)(edges), axis=axis)
     return kernel

@@ -31,8 +31,11 @@ class Network(ABC):
     sigma_range: tuple[float, float]
 
     @abstractmethod
-    def residual(self, patch: Tensor, sigma: float) -> Tensor:
-        """x − N_σ(x) for a C×H×W patch of any size, on the network's device. g(x) is half its squared norm."""
+    def residual(self, patch: Tensor, sigma: float | Tensor) -> Tensor:
+        """x − N_σ(x) for a C×H×W patch of any size, on the network's device. g(x) is half its squared norm.
+
+        A network that has an `architecture` also takes σ as a 1×H×W map.
+        """
 
     @abstractmethod
     def bytes_per_pixel(self, channels: int) -> float:
@@ -64,7 +67,7 @@ class OwnNetwork(Network):
         self.device, self.dtype = (device, torch.float32) if first is None else (first.device, first.dtype)
         self.tuning, self.learned, self.sigma_range = Weights.tuning, {}, (0.0, 1.0)
 
-    def residual(self, patch: Tensor, sigma: float) -> Tensor:
+    def residual(self, patch: Tensor, sigma: float | Tensor) -> Tensor:
         height, width = patch.shape[1:]
         x = F.pad(patch.to(self.device, self.dtype)[None], (0, -width % GRID, 0, -height % GRID), mode="replicate")
         output = self._function(x, sigma)
@@ -122,7 +125,7 @@ class FrozenNetwork(Network):
                     block.res[1] = _ExponentialELU() if self.device.type == "cpu" else nn.ELU(inplace=True)
         self._forward = unet.forward_unet
 
-    def residual(self, patch: Tensor, sigma: float) -> Tensor:
+    def residual(self, patch: Tensor, sigma: float | Tensor) -> Tensor:
         """x − N_σ(x), scaled so that g(x) is half its squared norm. It is on the network's device.
 
         Edges are repeated up to the network's grid at the bottom and right, alike for a block and a whole picture.
@@ -133,7 +136,9 @@ class FrozenNetwork(Network):
         x = patch.to(self.device, self._outer)
         x = x[:, None] if self.architecture.channels == 1 else x.expand(3, -1, -1)[None]
         copies = self.architecture.channels // min(channels, self.architecture.channels)
-        stacked = torch.cat([x, torch.full_like(x[:, :1], sigma * math.sqrt(copies))], dim=1)
+        level = sigma * math.sqrt(copies)
+        levels = level.to(x).expand_as(x[:, :1]) if isinstance(level, Tensor) else torch.full_like(x[:, :1], level)
+        stacked = torch.cat([x, levels], dim=1)
         if height % GRID or width % GRID:
             stacked = F.pad(stacked, (0, -width % GRID, 0, -height % GRID), mode="replicate")
         output = self._forward(stacked.contiguous(memory_format=torch.channels_last))

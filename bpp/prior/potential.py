@@ -61,16 +61,23 @@ def _cyclic(x: Tensor, dim: int, part: slice) -> Tensor:
     return x.index_select(dim, torch.arange(part.start, part.stop, device=x.device) % x.shape[dim])
 
 
-class _Pass:
+def _wrapped(x: Tensor, widths: tuple[int, ...]) -> Tensor:
+    for dim, width in enumerate(widths, start=1):
+        x = _cyclic(x, dim, slice(-width, x.shape[dim] + width))
+    return x
+
+
+class Pass:
     """One forward pass on a patch's `values`, with its graph if the gradient may be wanted."""
 
-    def __init__(self, network: Network, values: Tensor, wraps: tuple[int, ...], sigma: float, graph: bool) -> None:
+    def __init__(
+        self, network: Network, values: Tensor, wraps: tuple[int, ...], sigma: float | Tensor, graph: bool
+    ) -> None:
         with torch.inference_mode(False), torch.set_grad_enabled(graph):
-            padded = self._values = (values.clone() if values.is_inference() else values.detach()).requires_grad_(graph)
-            for dim, width in enumerate(wraps, start=1):
-                padded = _cyclic(padded, dim, slice(-width, padded.shape[dim] + width)) if width else padded
+            self._values = (values.clone() if values.is_inference() else values.detach()).requires_grad_(graph)
             own = (slice(width, width + side) for width, side in zip(wraps, values.shape[1:], strict=True))
-            self._residual = network.residual(padded, sigma)[:, *own]
+            sigma = _wrapped(sigma, wraps) if isinstance(sigma, Tensor) else sigma
+            self._residual = network.residual(_wrapped(self._values, wraps), sigma)[:, *own]
         self.residual = self._residual.detach()
         self._gradient: Tensor | None = None
 
@@ -85,14 +92,21 @@ class Potential:
     """The term ϱ g. Blocks must start on the network's grid, and `halo` be a multiple of it.
 
     If x is `circular`, the network sees beyond each edge what lies at the opposite one. When one block covers the
-    picture, the pass of the accepted trial serves the next gradient too.
+    picture, the pass of the accepted trial serves the next gradient too. `shares` is a 1×H×W map of factors on σ.
     """
 
     def __init__(
-        self, network: Network, sigma: float, weight: float = 1.0, halo: int = 16, circular: bool = False
+        self,
+        network: Network,
+        sigma: float,
+        weight: float = 1.0,
+        halo: int = 16,
+        circular: bool = False,
+        shares: Tensor | None = None,
     ) -> None:
         self.network, self.sigma, self.weight, self.halo, self._circular = network, sigma, weight, halo, circular
-        self._kept: tuple[Tensor, _Pass] | None = None
+        self._shares = shares
+        self._kept: tuple[Tensor, Pass] | None = None
 
     def start(self, x: Tensor, blocks: list[Region]) -> float:
         self._kept = None
@@ -120,19 +134,24 @@ class Potential:
 
     def denoise_both_ways(self, x: Tensor, blocks: list[Region], fill: Filling = all_of) -> Tensor:
         """The mean of `denoise` and its transpose's. The network is not symmetric, so part of its error cancels."""
-        turned = self.denoise(copied(x.mT), [(columns, rows) for rows, columns in blocks], fill)
-        return self.denoise(x, blocks, fill).lerp_(turned.mT, 0.5)
+        plain = self.denoise(x, blocks, fill)
+        self._kept = None  # free its graph
+        shares = None if self._shares is None else self._shares.mT
+        transposed = Potential(self.network, self.sigma, self.weight, self.halo, self._circular, shares)
+        turned = transposed.denoise(copied(x.mT), [(columns, rows) for rows, columns in blocks], fill)
+        return plain.lerp_(turned.mT, 0.5)
 
     def patch(self, x: Tensor, block: Region) -> Patch:
         return Patch(block, self.halo, x.shape, self._circular)
 
-    def forward(self, values: Tensor, patch: Patch, graph: bool) -> _Pass:
+    def forward(self, values: Tensor, patch: Patch, graph: bool) -> Pass:
         """The pass on these values of the patch. One on the whole picture is kept, if it has its graph."""
+        sigma = self.sigma if self._shares is None else self.sigma * patch.of(self._shares)
         if not (patch.covers and graph):
-            return _Pass(self.network, values, patch.wraps, self.sigma, graph)
+            return Pass(self.network, values, patch.wraps, sigma, graph)
         if self._kept is None or not torch.equal(self._kept[0], values):
             self._kept = None  # free the old graph first
-            self._kept = (values := values.clone()), _Pass(self.network, values, patch.wraps, self.sigma, graph=True)
+            self._kept = (values := values.clone()), Pass(self.network, values, patch.wraps, sigma, graph=True)
         return self._kept[1]
 
 

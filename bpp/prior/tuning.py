@@ -13,6 +13,9 @@ LOWEST_NOISE = 0.002
 PHYSICS = "physics"
 """The task of a problem whose operator the user gave."""
 
+VOLUME = "volume"
+"""That of a stack under a 3-D PSF."""
+
 _LARGE = 1_000_000
 """From so many pixels, the last tenth of a dB is not worth the minutes that it takes."""
 
@@ -61,6 +64,7 @@ class Defaults:
     """`SolverSettings.rest`. Where blocks may rest, the start is hasty too."""
     tau: float = 1e6
     """The inexactness that the prox may have. The paper's value relies on a good preconditioner."""
+    min_prox_steps: int = 3
     final_share: float = 1.0
     """The share of the denoiser's step that the final denoising takes."""
 
@@ -72,6 +76,10 @@ def defaults_for(tuning: str, difficulty: Difficulty, learned: Mapping[str, Lear
     if difficulty.task == PHYSICS:  # at faint noise, a whole step would remove detail that was measured
         share = 1 - _hardness(difficulty) * max(0.0, 1 - difficulty.noise_level / (2 * rules.sigma))
         return replace(rules, max_sweeps=max(rules.max_sweeps, 24), tau=1.0, final_share=share)
+    if difficulty.task == VOLUME:  # chosen on drawn specimens. The start has done most of the data term's work.
+        weight = 0.35 * difficulty.noise_level**2
+        rules = Defaults(0.06, lambda sigma: weight / sigma**2, "fb-c-i", 4, 1e-5, inertias=(0, 0.4, 0.5, 0.5))
+        return replace(rules, min_prox_steps=6, final_share=0.0)
     if not learned or difficulty.task not in learned or not difficulty.has_prox:
         return rules
     entry = learned[difficulty.task]

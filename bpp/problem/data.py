@@ -43,7 +43,7 @@ class DataTerm:
         value = 0.0
         for tile in tiles(self._prediction.shape):
             measured, clipped = self._measured[:, *tile], None if self._clipped is None else self._clipped[:, *tile]
-            prediction = _counted(self._prediction[:, *tile], measured, clipped)
+            prediction = counted(self._prediction[:, *tile], measured, clipped)
             value += total(self.noise.change(measured, measured, prediction - measured))
         return value
 
@@ -77,7 +77,7 @@ class LocalData:
         self._known: tuple[Tensor, Tensor] | None = None
 
     def gradient(self) -> Tensor:
-        prediction = _counted(self._prediction, self._measured, self._clipped)
+        prediction = counted(self._prediction, self._measured, self._clipped)
         return self.window.adjoint(self._noise.slope(prediction, self._measured))
 
     def change(self, step: Tensor) -> float:
@@ -94,7 +94,7 @@ class LocalData:
     def _change(self, image: Tensor) -> float:
         before, measured, clipped = self._prediction, self._measured, self._clipped
         if clipped is not None:
-            before, after = _counted(before, measured, clipped), _counted(before + image, measured, clipped)
+            before, after = counted(before, measured, clipped), counted(before + image, measured, clipped)
             image = torch.where(clipped == 0, image, after - before)
         return total(self._noise.change(before, measured, image))
 
@@ -165,7 +165,7 @@ class LocalBounded(LocalData):
         ahead, image_ahead, model, streak, caution = step, image, 0.0, 0, self._norm**2
 
         def slope(step: Tensor, image: Tensor) -> Tensor:
-            prediction = _counted(self._prediction + image, self._measured, self._clipped)
+            prediction = counted(self._prediction + image, self._measured, self._clipped)
             return linear + curvature * step + self.window.adjoint(self._noise.slope(prediction, self._measured))
 
         for count in range(1, _MOST_PROX_STEPS + 1):
@@ -190,6 +190,6 @@ class LocalBounded(LocalData):
         return step
 
 
-def _counted(prediction: Tensor, measured: Tensor, clipped: Tensor | None) -> Tensor:
+def counted(prediction: Tensor, measured: Tensor, clipped: Tensor | None) -> Tensor:
     """The prediction, held at the measurement where it lies beyond a clipped one."""
     return prediction if clipped is None else torch.where((prediction - measured) * clipped > 0, measured, prediction)

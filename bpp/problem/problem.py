@@ -8,11 +8,17 @@ from torch import Tensor
 
 from bpp.operators.base import Operator
 from bpp.problem.data import DataTerm
+from bpp.problem.multiplicative import multiplicative_fit
 from bpp.problem.noise.gaussian import Gaussian
 from bpp.problem.noise.model import Noise
 from bpp.problem.start import data_prox, median_filtered, total_variation_fit
-from bpp.runtime.storage import in_strips, joined
-from bpp.runtime.tensors import Filling, all_of, size
+from bpp.runtime.storage import in_strips, joined, new_like
+from bpp.runtime.tensors import Filling, all_of, size, whole
+
+_ROUGHNESS = 0.035
+"""The weight of the penalty in a volume's start."""
+_STEPS_FOR_SIGNAL, _VOLUME_STEPS = 15, (60, 400)
+"""Its steps for each unit of the signal-to-noise ratio, and their bounds. All were chosen on drawn specimens."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +32,8 @@ class Problem:
     limits: tuple[float, float] = (0.0, 1.0)
     floor: Tensor | None = None
     """The least that x may be, at each of its entries."""
+    is_volume: bool = False
+    """Whether it is a microscope's volume: the operator has no negative entries, and x none either."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -33,13 +41,25 @@ class Problem:
         return self.operator.channels or len(self.measured), *self.operator.domain
 
     def data_term(self) -> DataTerm:
-        sides = None
-        if self.clipped:
-            black, white = self.limits
-            sides = in_strips(
-                lambda part: (part >= white).to(torch.int8) - (part <= black).to(torch.int8), self.measured
-            )
-        return DataTerm(self.operator, self.measured, self.noise, sides, self.floor)
+        return DataTerm(self.operator, self.measured, self.noise, self._clipped_sides(), self.floor)
+
+    def _clipped_sides(self) -> Tensor | None:
+        black, white = self.limits
+        if not self.clipped:
+            return None
+        return in_strips(lambda part: (part >= white).to(torch.int8) - (part <= black).to(torch.int8), self.measured)
+
+    def volume_start(self, steps: int | None = None, white: float = 1.0) -> Tensor:
+        """x₀ for a volume, which has no light at 0, and its bright structures at about `white`.
+
+        The less noise there is, the more steps its detail is worth. The more of the light those structures hold, the
+        more photons each has, and the less it is smoothed.
+        """
+        level = self.noise.level
+        mean = max(self.measured.mean().item(), level)
+        steps = steps or int(np.clip(_STEPS_FOR_SIGNAL * mean / level, *_VOLUME_STEPS))
+        roughness = _ROUGHNESS * level * (mean / white) ** 0.5
+        return multiplicative_fit(self.operator, self.measured, self.noise, self._clipped_sides(), roughness, steps)
 
     def start(self, rho: float, variation: float = 1.0, fill: Filling = all_of, hasty: bool = False) -> Tensor:
         """x₀: the measurements, after one prox of the data term with the steplength 1/ϱ.
@@ -49,6 +69,11 @@ class Problem:
         `hasty` is for the fit under Gaussian noise.
         """
         operator, noise = self.operator, self.noise
+        if self.is_volume:
+            start = new_like(self.measured, self.shape)
+            for _ in fill(start, [whole(start)]):  # one process fits it for all
+                start.copy_(self.volume_start())
+            return start
         if self.floor is not None:
             return replace(self, floor=None).start(rho, variation, fill, hasty).clamp_(min=self.floor)
         if noise.has_prox and not noise.least_squares:
@@ -69,11 +94,15 @@ def without_outliers(measured: Tensor, model: type[Noise]) -> Tensor:
 def degrade(clean: Tensor, operator: Operator, noise: Noise, seed: int) -> Tensor:
     """Simulate measurements, with the same noise on any device. Beyond an open border the scene is mirrored."""
     margins = ((part.start, side - part.stop) for part, side in zip(operator.frame, operator.domain, strict=True))
-    rows, columns = (
+    *planes, rows, columns = (
         torch.from_numpy(np.pad(np.arange(side), margin, mode="symmetric")).to(clean.device)
         for side, margin in zip(clean.shape[1:], margins, strict=True)
     )
-    shape = len(clean), len(rows), len(columns)
-    scene = joined(lambda strip: clean.index_select(1, rows[strip]).index_select(2, columns), shape)
+
+    def strip(part: slice) -> Tensor:
+        lines = clean.index_select(-2, rows[part]).index_select(-1, columns)
+        return lines.index_select(1, planes[0]) if planes else lines
+
+    scene = joined(strip, (len(clean), *operator.domain))
     measured = noise.simulate(operator.apply(scene).cpu(), torch.Generator().manual_seed(seed)).to(clean.device)
     return measured if operator.seen is None else measured.mul_(operator.seen)

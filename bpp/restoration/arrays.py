@@ -29,20 +29,22 @@ def restore_array(image: Array, settings: Settings, reference: Array | None, nam
     """By the same steps as a file's pixels. The result's pictures are of the same kind as `image`."""
     picture = as_picture(image, settings.axes)
     stack = Stack(picture, settings, None, None if reference is None else as_picture(reference, settings.axes), name)
+    wide = settings.restores_volumes and not picture.is_float  # the peaks of a volume grow many times over
     for output in ("image", "degraded") if settings.simulate else ("image",):
-        stack.outputs[output] = Output(stack.shown, picture.pixels.dtype, stack.white)
+        stack.outputs[output] = Output(stack.shown, np.float32 if wide else picture.pixels.dtype, stack.white)
     last = stack.restore(lambda request, own: solve(request, own, stack))
 
     def like_input(output: Picture) -> Any:
         if isinstance(image, Tensor):
-            return torch.from_numpy(output.stored()).to(image)
+            values = torch.from_numpy(output.stored())
+            return values.to(image.device) if wide else values.to(image)
         dtype = np.asarray(image).dtype
         return output.stored().astype(dtype, copy=False) if dtype.kind == "f" else output.stored()
 
     for line in stack.outputs["image"].warnings():
         warnings.warn(line, RestorationWarning, stacklevel=3)
     pictures = {name: output.picture for name, output in stack.outputs.items()}
-    result: Result[Any] = stack.result(pictures["image"], stack.white) if len(stack.parts) > 1 else last
+    result: Result[Any] = last if stack.is_one_plane else stack.result(pictures["image"], stack.white)
     return replace(result, **{name: like_input(picture) for name, picture in pictures.items()})
 
 

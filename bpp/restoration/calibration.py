@@ -36,9 +36,8 @@ def simulated_counts(settings: Settings, white: float) -> Counts:
 def calibrate(picture: Tensor, settings: Settings, white: float, rescale: bool, integer: bool, lossy: bool) -> Units:
     """`picture` has NaN where it is missing, and 1 where its file has `white`. Without `rescale` that stays white."""
     rescale &= not (lossy or settings.simulate or settings.linear_light)
-    counts = simulated_counts(settings, white) if settings.simulate and settings.noise == "poisson" else None
-    if settings.noise == "poisson" or (settings.may_count_photons and not lossy):
-        counts = counts or _counts(picture, settings, white)
+    may_count = settings.noise == "poisson" or (settings.may_count_photons and not lossy)
+    counts = detector_counts(picture, settings, white) if may_count else None
     if not (counts or rescale):
         return Units()
     values = _sample(without_outliers(picture, settings.noise_model))
@@ -91,7 +90,10 @@ def _between_stars(picture: Tensor, settings: Settings, span: float) -> tuple[Ar
     return (values, low, high) if 4 * (high - low) < span else None
 
 
-def _counts(picture: Tensor, settings: Settings, white: float) -> Counts | None:
+def detector_counts(picture: Tensor, settings: Settings, white: float) -> Counts | None:
+    """As they were simulated or given, with estimates for the rest. None if `auto` finds no photon noise."""
+    if settings.simulate:
+        return simulated_counts(settings, white)
     given = settings.gain, settings.offset, settings.read_noise
     if settings.gain and settings.offset is not None and settings.read_noise is not None:
         return Counts(settings.gain, settings.offset, settings.read_noise).within(0, white)

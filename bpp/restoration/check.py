@@ -30,7 +30,8 @@ def flaw_of(x: Tensor, plan: Plan) -> str:
     """What is wrong with the solver's `x` as the plan's result, as the end of a sentence. Empty if nothing is."""
     problem, degradation = plan.problem, plan.degradation
     measured = without_outliers(problem.measured, type(problem.noise))
-    if degradation.blur.kernel.size > 1 and min(measured.shape[1:]) >= PATCH and _rings(x, measured, plan):
+    can_ring = degradation.blur.kernel.size > 1 and not problem.is_volume  # the judge knows only photos
+    if can_ring and min(measured.shape[1:]) >= PATCH and _rings(x, measured, plan):
         return "rings"
     residuals, spread = _residuals(x, measured, problem)
     deviation = problem.noise.deviation
@@ -40,7 +41,7 @@ def flaw_of(x: Tensor, plan: Plan) -> str:
         if residual.abs().median() > _MOST_RATIO * deviation + _UNSEEN:
             return "does not explain the picture"
     given = isinstance(plan.settings.noise_level, float) and not (plan.settings.simulate or degradation.operator)
-    if given and problem.noise.level > _UNSEEN:
+    if given and problem.noise.level > _UNSEEN and not problem.is_volume:
         reading = read_noise(problem.measured, type(problem.noise), problem.operator.seen)
         if reading and problem.noise.level > _MOST_RATIO * max(reading.level, reading.deviation) + _UNSEEN:
             shown = reading.level * degradation.units.span

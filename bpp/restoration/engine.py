@@ -1,5 +1,6 @@
 """Restoring pictures with one set of settings on one device."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from bpp.prior.denoisers import PlainDenoiser
 from bpp.prior.network import Network, network_for
-from bpp.restoration import memory, precision
+from bpp.restoration import memory, precision, volumes
 from bpp.restoration.observation import Request
 from bpp.restoration.result import Result
 from bpp.restoration.run import Progress, Run
@@ -68,7 +69,7 @@ class Engine:
         return self._quick[network]
 
     def _result_pixels(self, shape: Sequence[int]) -> int:
-        return shape[1] * shape[2] * (1 if self.settings.simulate else self.settings.factor**2)
+        return math.prod(shape[1:]) * (1 if self.settings.simulate else self.settings.factor**2)
 
     def state_bytes(self, shape: Sequence[int]) -> int:
         """For a picture of this C×H×W shape."""
@@ -87,12 +88,19 @@ class Engine:
         """`settings` may say otherwise than the engine's own about the picture, but not about the networks."""
         settings, shape = settings or self.settings, request.shape
         require(not settings.channel_settings, "a kernel for each channel needs bpp.restore or the command line")
-        is_picture = len(shape) == 3 and (shape[0] in (1, 3) or request.physics) and min(shape)
+        require(not settings.microscope, "a PSF from the optics needs bpp.restore or the command line")
+        is_picture = (
+            len(shape) == 3 + settings.restores_volumes and (shape[0] in (1, 3) or request.physics) and min(shape)
+        )
         require(is_picture, f"a picture must be 1×H×W or 3×H×W, not {shape}")
-        memory.require_state(state := self.state_bytes(shape))
+        state = (
+            volumes.state_bytes(shape, settings.blur.kernel) if settings.restores_volumes else self.state_bytes(shape)
+        )
+        memory.require_state(state)
         channels = request.channels(settings)
         network, plain = self.networks(channels, device)
-        budget = min(request.group.gather(int(settings.max_memory or memory.default_budget(device))))
+        usual = memory.default_budget(device, settings.restores_volumes)
+        budget = min(request.group.gather(int(settings.max_memory or usual)))
         home = memory.state_device(device, state, budget)
         pixels = self._result_pixels(shape)
         whole_picture, quick = network.bytes_per_pixel(channels) * pixels, self._quicker(channels, pixels, device)

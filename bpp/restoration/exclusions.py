@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from bpp.runtime.storage import in_strips
-from bpp.runtime.tensors import Region
+from bpp.runtime.tensors import Region, within
 
 
 class Reason(IntFlag):
@@ -52,4 +52,4 @@ class Exclusions:
         return in_strips(lambda part: part & int(reasons) == 0, self.flags) if reasons in self else None
 
     def cut(self, region: Region) -> "Exclusions":
-        return self if self.flags is None else Exclusions(self.flags[:, *region].clone(), self.reasons)
+        return self if self.flags is None else Exclusions(within(self.flags, region).clone(), self.reasons)

@@ -2,6 +2,7 @@
 
 from dataclasses import fields
 
+from bpp.operators.kernels import MICROSCOPES
 from bpp.restoration.settings import BASELINES, Settings
 from bpp.solver.settings import Constants
 
@@ -26,6 +27,12 @@ def ignored_options(settings: Settings) -> tuple[str, ...]:
         reasons = {"mu": "by the default method"}
     if settings.task != "sr":
         reasons["scale"] = f"by task {settings.task}"
+    if settings.blur.name not in MICROSCOPES:
+        reasons |= dict.fromkeys(("na", "immersion", "wavelength", "pinhole"), "without --kernel widefield or confocal")
+    elif settings.blur.name == "widefield":
+        reasons["pinhole"] = "by --kernel widefield"
+    if not settings.restores_volumes:
+        reasons["voxel_size"] = "without a 3-D PSF"
     return tuple(
         f"--{name.replace('_', '-')} is ignored {why}" for name, why in reasons.items() if settings.is_given(name)
     )

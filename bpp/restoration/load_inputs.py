@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bpp.images.masks import marked_pixels
-from bpp.images.matrices import read_matrix, stated_error, stated_sampling
+from bpp.images.matrices import read_matrix, stated_error, stated_sampling, stated_voxel
 from bpp.images.read import read_picture
 from bpp.images.sources import locate
 from bpp.operators import kernels
@@ -16,8 +16,6 @@ from bpp.operators.kernels import Blur
 from bpp.operators.psf import measured_blur, resampled
 from bpp.runtime.errors import InputError, require
 
-_SAME_SIZE = 0.03
-"""Pixel sizes that differ by less than this share are taken to be one size, rounded in two ways."""
 _EMPTY_MASK = "the mask marks nothing; white marks the missing pixels"
 
 
@@ -32,21 +30,13 @@ def given_blur(spec: Any, scale: int = 1) -> Blur:
     try:
         return _from_file(spec, scale)
     except InputError as error:
-        hint = f"; the kernels by name are auto, shake, {kernels.FORMS}" if "no such file" in str(error) else ""
+        hint = (
+            f"; the kernels by name are auto, shake, widefield, confocal, {kernels.FORMS}"
+            if "no such file" in str(error)
+            else ""
+        )
         named = str(error).startswith(spec.rpartition(":")[0] or spec)
         raise InputError(f"kernel {error}{hint}" if named else f"kernel {spec}: {error}") from error
-
-
-def resampled_blur(blur: Blur, arcseconds: float | None, scale: int) -> Blur:
-    """For a picture with pixels of this size, enlarged by `scale`. If either size is unknown, `blur` itself."""
-    if not (blur.arcseconds and arcseconds) or abs(arcseconds / scale / blur.arcseconds - 1) < _SAME_SIZE:
-        return blur
-    wanted = arcseconds / scale
-    line = f"the kernel {blur.name} has pixels of {blur.arcseconds:.4g} arcsec, and the result {wanted:.4g}"
-    side = max(blur.kernel.shape) * blur.arcseconds / wanted
-    require(1 < side <= kernels.MAX_SIDE, f"{line}, so it would be {side:.3g} px a side; check both headers")
-    kernel = kernels.normalised(resampled(blur.kernel, wanted / blur.arcseconds))
-    return replace(blur, kernel=kernel, arcseconds=wanted, remarks=(*blur.remarks, f"{line}, so it was resampled"))
 
 
 def _from_file(spec: str, scale: int) -> Blur:
@@ -60,6 +50,7 @@ def _from_file(spec: str, scale: int) -> Blur:
             f"the kernel {spec} is oversampled {oversampling:g} times, and was binned to the result's pixels"
         )
     blur = measured_blur(spec, matrix, stated_error(spec))
+    blur = replace(blur, voxel=stated_voxel(spec)) if blur.kernel.ndim == 3 else blur
     return replace(blur, arcseconds=arcseconds, remarks=(*remarks, *blur.remarks))
 
 

@@ -67,10 +67,15 @@ def device_available(device: torch.device) -> int:
     return host_available()
 
 
-def default_budget(device: torch.device) -> int:
-    """Half of a GPU. On a CPU, larger blocks than 1 GB holds are no faster."""
+def default_budget(device: torch.device, for_volume: bool = False) -> int:
+    """Half of a GPU. On a CPU, larger blocks than 1 GB holds are no faster.
+
+    A volume's blocks overlap by the width of its PSF, so small ones waste much, and it takes more of the room.
+    """
     available = device_available(device)
-    return available // 2 if device.type == "cuda" else min(_DEFAULT_HOST_BUDGET, available // 4)
+    if device.type == "cuda":
+        return available // 2
+    return min(_DEFAULT_HOST_BUDGET, available * 3 // 4 if for_volume else available // 4)
 
 
 def state_bytes(values: int, method: str | None, simulate: bool) -> int:

@@ -1,6 +1,7 @@
 """From a picture to measurements: on their device and scale, simulated if asked, and with what is missing marked."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,9 +13,9 @@ from torch import Tensor
 from bpp.estimates.hot_pixels import mend_hot_pixels
 from bpp.images.picture import Picture
 from bpp.operators.base import Operator
-from bpp.operators.convolution import Convolution
 from bpp.operators.interpolation import fill_holes
 from bpp.operators.mask import Mask
+from bpp.operators.volume import blur_operator
 from bpp.problem.noise.poisson import Poisson
 from bpp.problem.problem import degrade
 from bpp.problem.units import Units
@@ -39,7 +40,10 @@ class Physics(NamedTuple):
 
 @dataclass(frozen=True)
 class Request:
-    """One plane to restore, as C×H×W floats with white at 1 and NaN where it is missing, and what its file says."""
+    """One C×H×W plane or 1×Z×Y×X volume to restore, and what its file says.
+
+    Its floats have white at 1, and NaN where they are missing.
+    """
 
     picture: Tensor
     reference: Tensor | None = None
@@ -61,6 +65,8 @@ class Request:
     """Why the blur that was found in it must not be used again, if a result has shown that."""
     as_before: bool = False
     """Whether it goes on from a saved state of version 4 or lower, and so must be set up as it was then."""
+    neighbours: tuple[Callable[[], Tensor], ...] = ()
+    """Each reads one of the planes next to it in time or depth, as `picture` is."""
     physics: Physics | None = None
     """If the user gave the operator. `picture` then holds its measurements, which need not look like the image."""
 
@@ -94,7 +100,7 @@ class Request:
         """The units that suit `picture`, which is this one's measurements, or several planes below each other."""
         if settings.mask is not None:
             shape = picture.shape if settings.simulate else self.picture.shape
-            seen = _seen(settings.mask, shape, picture.device)[0]
+            seen = seen_pixels(settings.mask, shape, picture.device)[0]
             seen = seen if picture.shape[1] == shape[1] else seen.repeat(1, picture.shape[1] // shape[1], 1)
             picture = in_strips(lambda part, known: part.where(known, torch.nan), picture, seen)
         white, lossy = self.data_range or 1.0, bool(self.compression_noise)
@@ -122,6 +128,8 @@ class Observation:
     mask_remark: str = ""
     withdrawn: str = ""
     """As in the `Request`."""
+    noise_shares: Tensor | None = None
+    """1×H×W: the share of the noise that is left, if `measured` was averaged with its neighbours."""
 
     @cached_property
     def seen(self) -> Tensor | None:
@@ -141,7 +149,9 @@ def observe(request: Request, settings: Settings, device: torch.device) -> Obser
     picture, reference, scale = request.picture[: request.channels(settings)], request.reference, settings.factor
     shape = tuple(side // scale if settings.simulate else side for side in picture.shape[1:])
     require(min(shape), f"the picture is too small to be reduced {scale} times")
-    seen, mask_remark = (None, "") if settings.mask is None else _seen(settings.mask, (len(picture), *shape), device)
+    seen, mask_remark = (
+        (None, "") if settings.mask is None else seen_pixels(settings.mask, (len(picture), *shape), device)
+    )
     due = (len(request.picture), shape[0] * scale, shape[1] * scale)
     if reference is not None:
         require(
@@ -153,7 +163,7 @@ def observe(request: Request, settings: Settings, device: torch.device) -> Obser
         level = (
             settings.noise_level if isinstance(settings.noise_level, float) else settings.noise_model.simulated_level
         )
-        picture = recorded = _simulated(clean, settings, level, seen, request.data_range or 1.0)
+        picture = recorded = simulated(clean, settings, level, seen, request.data_range or 1.0)
         reference = clean if reference is None else reference
 
     units = request.units or request.calibrated(settings, picture)
@@ -177,25 +187,26 @@ def observe(request: Request, settings: Settings, device: torch.device) -> Obser
         simulated_level=level,
         excluded=excluded,
         units=units,
-        limits=_limits(picture, units, request.data_range if integer else None),
+        limits=clipping_limits(picture, units, request.data_range if integer else None),
         recorded=recorded,
         mask_remark=mask_remark,
         withdrawn=request.withdrawn,
     )
 
 
-def _simulated(clean: Tensor, settings: Settings, level: float, seen: Tensor | None, white: float) -> Tensor:
+def simulated(clean: Tensor, settings: Settings, level: float, seen: Tensor | None, white: float) -> Tensor:
+    """The measurements of a clean picture, which are missing where it is."""
     scale, known = settings.factor, in_strips(torch.isfinite, clean)
     noise = Poisson(level, simulated_counts(settings, white)) if settings.noise == "poisson" else None
     shape = tuple(side // scale for side in clean.shape[1:])
-    blur = Convolution(settings.blur.kernel, shape, scale, settings.boundary == "circular")
+    blur = blur_operator(settings.blur.kernel, shape, scale, settings.boundary == "circular")
     operator = blur if seen is None else Mask(seen) @ blur
     scene = clean if known.all() else fill_holes(clean, known)
     measured = degrade(scene, operator, noise or settings.noise_model(level), settings.seed)
-    return in_strips(lambda part, kept: part.where(kept, torch.nan), measured, known[:, ::scale, ::scale])
+    return in_strips(lambda part, kept: part.where(kept, torch.nan), measured, known[..., ::scale, ::scale])
 
 
-def _limits(picture: Tensor, units: Units, white: float | None) -> tuple[float, float]:
+def clipping_limits(picture: Tensor, units: Units, white: float | None) -> tuple[float, float]:
     """A detector of fewer bits than its file saturates under the file's white. No photons is a count like any other."""
     top = 1.0
     if white and not units.is_identity:
@@ -204,7 +215,9 @@ def _limits(picture: Tensor, units: Units, white: float | None) -> tuple[float, 
     return -math.inf if units.counts else units.of(0), units.of(top)
 
 
-def _seen(mask: Any, shape: tuple[int, ...], device: torch.device) -> tuple[Tensor, str]:
+def seen_pixels(mask: Any, shape: tuple[int, ...], device: torch.device) -> tuple[Tensor, str]:
+    """Those that a mask leaves of a picture of this C×H×W shape, with any remark on how the mask was read."""
+
     def check(own: tuple[int, ...]) -> None:
         own = (1, *own) if len(own) == 2 else own
         fits = own[1:] == shape[1:] and own[0] in (1, shape[0])

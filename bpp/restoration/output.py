@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,11 +18,16 @@ _SAMPLED_PIXELS = 1_000_000
 
 
 class Part(NamedTuple):
-    """What the solver takes at once: one plane, in grey or in colour."""
+    """What the solver takes at once: one plane, in grey or in colour, or a volume, whose `place` has a slice for Z."""
 
     channel: int
-    place: tuple[int, ...]
+    place: tuple[Any, ...]
     bands: slice
+
+    def planes(self) -> list["Part"]:
+        """Those that it consists of."""
+        ranges = (range(at.stop) if isinstance(at, slice) else [at] for at in self.place)
+        return [self._replace(place=place) for place in product(*ranges)]
 
 
 class Output:
@@ -54,6 +60,10 @@ class Output:
         return lines
 
     def put(self, part: Part, values: Tensor, grid: Grid) -> None:
+        if values.ndim > 3:
+            for plane_part, plane_values in zip(part.planes(), values.unbind(1), strict=True):
+                self.put(plane_part, plane_values, grid)
+            return
         original = self._original
         given, floats = original.plane(part.place, part.bands), values.cpu().numpy()
         plane = given.with_floats(floats, self._white, self.dtype)

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from bpp.estimates.stars import Stars
 from bpp.operators.base import Operator
-from bpp.operators.convolution import Convolution
 from bpp.operators.kernels import Blur
 from bpp.operators.mask import Mask
+from bpp.operators.volume import blur_operator
 from bpp.problem.noise.model import Noise
 from bpp.problem.noise.poisson import Poisson
 from bpp.problem.problem import Problem
@@ -74,14 +74,16 @@ class Degradation:
     def problem(self, observation: Observation) -> Problem:
         """Before any of the `corrections`."""
         measured, floor = observation.measured, None
-        operator = self.operator or Convolution(self.blur.kernel, measured.shape, self.scale, self.circular)
+        operator = self.operator or blur_operator(self.blur.kernel, measured.shape, self.scale, self.circular)
         # Without a blur, an interpolated pixel misleads no other.
         unfitted = Reason.UNSEEN | Reason.TOO_SHARP | (Reason.HOT if self.blur.kernel.size > 1 else 0)
         if (seen := observation.excluded.other_than(unfitted)) is not None:
             operator = Mask(seen) @ operator
         if isinstance(self.noise, Poisson):
             measured = in_strips(partial(Tensor.clamp, min=self.noise.lowest), measured)
-        problem = Problem(operator, measured, self.noise, self.clipped, observation.limits)
+        problem = Problem(
+            operator, measured, self.noise, self.clipped, observation.limits, is_volume=measured.ndim == 4
+        )
         # Anscombe's route is all in the final denoising, which would be biased if it saw noise cut off below.
         if self.nonnegative and not self.units.stabilised:
             floor = measured.new_full((), self.units.of(self.darkest)).expand(problem.shape)
@@ -119,13 +121,14 @@ class Schedule:
     tol: float
     rest: float
     tau: float
+    min_prox_steps: int
     final_denoise: bool
     final_share: float
 
 
 @dataclass(frozen=True)
 class Layout:
-    blocks: tuple[int, int]
+    blocks: tuple[int, ...]
     halo: int
     max_memory: int
     device: str
@@ -153,6 +156,7 @@ class Originals(NamedTuple):
     recorded: Tensor | None
     excluded: Exclusions
     data_range: float | None
+    noise_shares: Tensor | None
 
 
 @dataclass(frozen=True)
@@ -173,7 +177,11 @@ class Plan:
     """Whether the prior sees beyond each edge what lies at the opposite one."""
 
     def solver_settings(self) -> SolverSettings:
-        settings, schedule, scheduled = self.settings, self.schedule, ("alpha_min", "alpha_max", "tau")
+        settings, schedule, scheduled = (
+            self.settings,
+            self.schedule,
+            ("alpha_min", "alpha_max", "tau", "min_prox_steps"),
+        )
         return SolverSettings(
             alpha_min=settings.alpha_min * schedule.alpha_unit,
             alpha_max=settings.alpha_max * schedule.alpha_unit,
@@ -184,6 +192,7 @@ class Plan:
             rest=schedule.rest,
             inertias=schedule.inertias,
             tau=schedule.tau,
+            min_prox_steps=schedule.min_prox_steps,
             **{item.name: getattr(settings, item.name) for item in fields(Constants) if item.name not in scheduled},
         )
 

@@ -1,29 +1,40 @@
 """Making a `Plan`: what happened to the picture, and the defaults that go with that. Nothing here solves."""
 
 import math
+from dataclasses import replace
 
 import torch
 
+from bpp.estimates.stillness import merged
 from bpp.prior.network import Network
 from bpp.prior.potential import halo_pixels
-from bpp.prior.tuning import PHYSICS, Difficulty, defaults_for
+from bpp.prior.tuning import PHYSICS, VOLUME, Difficulty, defaults_for
 from bpp.problem.noise.poisson import Poisson
 from bpp.problem.problem import Problem
-from bpp.restoration import memory, physics
+from bpp.restoration import memory, physics, volumes
 from bpp.restoration.diagnose import diagnose
-from bpp.restoration.observation import Request, observe
+from bpp.restoration.observation import Observation, Request, observe
 from bpp.restoration.plan import Degradation, Layout, Originals, Plan, RegionOfInterest, Schedule
 from bpp.restoration.region_of_interest import cut_out
-from bpp.restoration.settings import WHOLE_PICTURE_METHODS, Settings
+from bpp.restoration.settings import BASELINES, WHOLE_PICTURE_METHODS, Settings
 from bpp.solver.settings import Constants
+
+_AVERAGED = (
+    "planes were averaged with their neighbours where those show the same; naming their axis C in --axes stops that"
+)
 
 
 def make_plan(request: Request, settings: Settings, network: Network, budget: int, device: torch.device) -> Plan:
     """`budget` is the memory that the network may use, and `device` is where the picture-sized state lives."""
     if request.physics:
         degradation, observation = physics.describe(request, settings, device)
+    elif settings.restores_volumes:
+        degradation, observation = volumes.describe(request, settings, device)
     else:
         degradation, observation = diagnose(observe(request, settings, device), settings)
+    task = _task(request, settings, degradation)
+    if task == "denoise" and request.neighbours and network.architecture:
+        degradation, observation = _with_neighbours(degradation, observation, request, settings)
     pixels = math.prod((request.shape if request.physics else observation.measured.shape)[1:])
     place = RegionOfInterest()
     if settings.crop:
@@ -31,23 +42,42 @@ def make_plan(request: Request, settings: Settings, network: Network, budget: in
     problem, corrections = degradation.problem(observation), degradation.corrections(observation)
     for correction in corrections:
         problem = correction.before(problem)
-    finished = not request.physics and _is_finished(problem, settings, degradation.noise_level)
-    task = _task(request, settings, degradation)
+    finished = not (request.physics or problem.is_volume) and _is_finished(problem, settings, degradation.noise_level)
     schedule = _schedule(problem, settings, task, network, finished, pixels)
     # `bundled-v1` is there to repeat the first release's pictures, whose prior ended at the edges.
     wraps = problem.operator.circular and settings.weights != "bundled-v1" and not request.as_before
     layout = _layout(problem, settings, network, budget, request.group.size, wraps)
-    originals = Originals(observation.reference, observation.recorded, observation.excluded, observation.data_range)
+    originals = Originals(
+        observation.reference,
+        observation.recorded,
+        observation.excluded,
+        observation.data_range,
+        observation.noise_shares,
+    )
     return Plan(settings, task, degradation, schedule, layout, problem, originals, corrections, place, wraps)
 
 
 def _task(request: Request, settings: Settings, degradation: Degradation) -> str:
     if request.physics:
         return PHYSICS
+    if settings.restores_volumes:
+        return VOLUME
     if settings.fills_holes and settings.task != "sr":
         return "inpaint"
     is_sharp = settings.task == "deblur" and degradation.blur.kernel.size == 1 and not request.as_before
     return "denoise" if is_sharp else settings.task
+
+
+def _with_neighbours(
+    degradation: Degradation, observation: Observation, request: Request, settings: Settings
+) -> tuple[Degradation, Observation]:
+    """The plane is averaged with its neighbours where they show the same, and the prior is told the noise left."""
+    if not (degradation.noise.least_squares and degradation.noise_level) or settings.method in BASELINES:
+        return degradation, observation
+    planes = (observation.units.inward(read()[: len(observation.measured)]) for read in request.neighbours)
+    measured, shares = merged(observation.measured, planes, degradation.noise.level)
+    remarks = (*degradation.remarks, _AVERAGED)
+    return replace(degradation, remarks=remarks), replace(observation, measured=measured, noise_shares=shares)
 
 
 def _is_finished(problem: Problem, settings: Settings, noise_level: float) -> bool:
@@ -78,9 +108,12 @@ def _schedule(
     elif inertias:  # they were learned with this α, which at low noise lies above the paper's bound
         steplength *= defaults.steplength
         unit = max(1.0, steplength / Constants.alpha_max)
+    if task == VOLUME:  # its noise is faint on the scale of its restored peaks, and so is ϱ
+        unit = max(1.0, steplength / Constants.alpha_max)
     if method == "bcred":
         steplength = 1 / (noise.curvature * (operator.summary.norm**2 if task == PHYSICS else 1) + 2 * rho)
     sweeps = sweeps if settings.max_sweeps is None else settings.max_sweeps
+    ends_denoised = settings.final_denoise and defaults.final_share > 0 and not finished
     hurries = method == defaults.method and settings.tol is None
     return Schedule(
         method=method,
@@ -95,8 +128,9 @@ def _schedule(
         tol=defaults.tol if settings.tol is None else settings.tol,
         rest=defaults.rest if hurries else 0.0,
         tau=settings.tau if settings.is_given("tau") else defaults.tau,
+        min_prox_steps=settings.min_prox_steps if settings.is_given("min_prox_steps") else defaults.min_prox_steps,
         # DPIR ends on its denoiser, and a plain denoiser stands in for the GS one altogether.
-        final_denoise=settings.final_denoise and method != "dpir" and settings.denoiser == "gs" and not finished,
+        final_denoise=ends_denoised and method != "dpir" and settings.denoiser == "gs",
         final_share=defaults.final_share,
     )
 
@@ -104,6 +138,11 @@ def _schedule(
 def _layout(problem: Problem, settings: Settings, network: Network, budget: int, processes: int, wraps: bool) -> Layout:
     canvas, cost = problem.operator.domain, network.bytes_per_pixel(problem.shape[0])
     halo = halo_pixels(settings.halo, network.architecture)
+    if problem.is_volume:
+        counts = volumes.choose_layout(settings.blocks, problem, halo, cost, budget, processes)
+        if network.device.type == "cpu":
+            memory.require_host_memory(int(volumes.block_bytes(problem, counts, halo, cost)))
+        return Layout(counts, halo, budget, str(network.device))
     wanted = 1 if settings.method in WHOLE_PICTURE_METHODS else settings.blocks
     blocks = memory.choose_layout(wanted, canvas, halo, cost, budget, processes, wraps)
     if network.device.type == "cpu":

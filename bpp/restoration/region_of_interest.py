@@ -11,7 +11,7 @@ from bpp.restoration.observation import Observation
 from bpp.restoration.plan import Degradation, Plan, RegionOfInterest
 from bpp.restoration.settings import Settings
 from bpp.runtime.errors import require
-from bpp.runtime.tensors import Filling, Region
+from bpp.runtime.tensors import Filling, Region, within
 
 _MARGIN = 32
 """In the result's pixels. The kernel's side is added."""
@@ -43,21 +43,22 @@ def cut_out(
     zoom = settings.factor if settings.simulate else 1
     regions = crop_regions(settings, tuple(side * zoom for side in whole.measured.shape))
     scale, stars = degradation.scale, degradation.stars
-    margin = math.ceil((_MARGIN + len(degradation.blur.kernel)) / scale) + (stars.radius if stars else 0)
+    margin = math.ceil((_MARGIN + degradation.blur.kernel.shape[-2]) / scale) + (stars.radius if stars else 0)
     margin = max(whole.measured.shape) if degradation.circular else margin  # a part of it is not circular
     # The network only commutes with shifts on its grid.
     rows, columns = (
         slice(max(0, (part.start - margin) // GRID * GRID), min(side, part.stop + margin))
-        for part, side in zip(regions["degraded"], whole.measured.shape[1:], strict=True)
+        for part, side in zip(regions["degraded"], whole.measured.shape[-2:], strict=True)
     )
 
     def cut(picture: Tensor | None, region: Region) -> Tensor | None:
-        return None if picture is None else picture[:, *region].clone()
+        return None if picture is None else within(picture, region).clone()
 
     observation = replace(
         whole,
-        measured=whole.measured[:, rows, columns].clone(),
+        measured=whole.measured[..., rows, columns].clone(),
         excluded=whole.excluded.cut((rows, columns)),
+        noise_shares=cut(whole.noise_shares, (rows, columns)),
         reference=cut(whole.reference, regions["image"]),
         recorded=cut(whole.recorded, regions["degraded"]),
     )
@@ -67,7 +68,7 @@ def cut_out(
     corner = scale * rows.start, scale * columns.start
     covered = _from((rows.start, columns.start), regions["degraded"])
     place = RegionOfInterest(_from(corner, regions["image"]), covered, corner)
-    if settings.fills_holes and not degradation.stars:
+    if settings.fills_holes and not (degradation.stars or settings.restores_volumes):
         # A wide hole is filled by the start, which depends on all that is fitted with it. F then changes only in holes.
         place = place._replace(whole=degradation.problem(whole), leeway=max(1, _holes(observation) / _holes(whole)))
     return observation, replace(degradation, stars=stars or None), place

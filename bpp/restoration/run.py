@@ -13,10 +13,12 @@ from torch import Tensor
 from bpp.prior.architecture import GRID
 from bpp.prior.network import Network
 from bpp.prior.potential import Potential
+from bpp.prior.volume import VolumePotential, volume_blocks
 from bpp.problem.noise.poisson import Poisson
 from bpp.restoration.check import flaw_of, warning_of
 from bpp.restoration.exclusions import Reason
 from bpp.restoration.observation import Request
+from bpp.restoration.plan import Plan
 from bpp.restoration.planning import make_plan
 from bpp.restoration.precision import STALLED, stalls
 from bpp.restoration.region_of_interest import start_of
@@ -27,7 +29,7 @@ from bpp.runtime import metrics
 from bpp.runtime.devices import full_precision, wait_for
 from bpp.runtime.errors import require
 from bpp.runtime.storage import in_strips, joined, new_like
-from bpp.runtime.tensors import Filling, Region, no_gradients, partition, whole
+from bpp.runtime.tensors import Filling, Region, no_gradients, partition, whole, within
 from bpp.solver import baselines
 from bpp.solver.halo_exchange import HaloExchange, SharedPHILA
 from bpp.solver.phila import BlockPHILA
@@ -43,6 +45,13 @@ class Progress(NamedTuple):
     stage: str
     share: float
     """Of this plane's work after the estimates."""
+
+
+def _potential_of(plan: Plan, network: Network) -> Potential | VolumePotential:
+    arguments = network, plan.schedule.sigma, plan.schedule.rho, plan.layout.halo, plan.wraps
+    if plan.problem.is_volume:
+        return VolumePotential(*arguments, plan.problem.operator.frame, plan.layout.max_memory)
+    return Potential(*arguments, plan.originals.noise_shares)
 
 
 class Run:
@@ -72,8 +81,7 @@ class Run:
             self.plan = plan = make_plan(request, settings, network, budget, state_device)
             self._require_agreement()
             self.problem, self.reference = plan.problem, plan.originals.reference
-            schedule, layout = plan.schedule, plan.layout
-            self._potential = Potential(quick or network, schedule.sigma, schedule.rho, layout.halo, plan.wraps)
+            self._potential = _potential_of(plan, quick or network)
         # In denoising the final step is nearly all of the work. Weights of version 1 keep their pictures.
         self._last_passes = plan.schedule.final_denoise * (2 if plan.task == "denoise" and network.learned else 1)
 
@@ -100,15 +108,15 @@ class Run:
     @property
     def iterate(self) -> Tensor:
         """The current picture, without the margin, on the picture's own scale."""
-        frame = self.problem.operator.crop(self.method.x)[:, *self.plan.region.kept]
-        return self.plan.degradation.units.outward(frame).expand(self._channels, -1, -1)
+        frame = within(self.problem.operator.crop(self.method.x), self.plan.region.kept)
+        return self.plan.degradation.units.outward(frame).expand(self._channels, *frame.shape[1:])
 
     def finish(self) -> Result[Tensor]:
         method, reference = self.method, self.reference
         with self._working():
             method.settle()
             image = method.x
-            if self._last_passes:
+            if self._last_passes and isinstance(self._potential, Potential):
                 method.forget()
                 denoise = self._potential.denoise_both_ways if self._last_passes == 2 else self._potential.denoise
                 fill = self._filling("final denoising", _START + self.plan.schedule.max_sweeps, _LAST_PASS)
@@ -121,7 +129,7 @@ class Run:
                     )
             require(math.isfinite(image.sum().item()), "the result is not finite; check the weights and the steplength")
             self.flaw = self.group.gather(flaw_of(image, self.plan))[0]
-            image = self._picture(image)[:, *self.plan.region.kept]
+            image = within(self._picture(image), self.plan.region.kept)
             if len(image) < self._channels:
                 image = new_like(image, (self._channels, *image.shape[1:])).copy_(image)
         result = Result(
@@ -159,10 +167,11 @@ class Run:
         if missing is None or self.plan.settings.task == "inpaint" or self._extent is not None:
             return image
         missing = missing.to(image.device)
-        rows, columns = (torch.arange(side, device=image.device) // degradation.scale for side in image.shape[1:])
+        rows, columns = (torch.arange(side, device=image.device) // degradation.scale for side in image.shape[-2:])
 
         def marked(strip: slice) -> Tensor:
-            return image[:, strip].masked_fill(missing.index_select(1, rows[strip]).index_select(2, columns), torch.nan)
+            lacking = missing.index_select(-2, rows[strip]).index_select(-1, columns)
+            return image[..., strip, :].masked_fill(lacking, torch.nan)
 
         return joined(marked, image.shape)
 
@@ -205,7 +214,9 @@ class Run:
         start, data, fill = self.start, problem.data_term(), self._filling("start", 0, _START)
         if start is None:
             start = start_of(self.plan, fill)
+        operator = problem.operator
         blocks = partition(start.shape, *layout.blocks, grid=GRID)
+        blocks = volume_blocks(operator.domain, operator.frame, layout.blocks) if problem.is_volume else blocks
         steplength, sweeps = schedule.steplength, schedule.max_sweeps
         if schedule.method == "gs-pnp":
             return baselines.GSPnP(start, data, self._potential, steplength, sweeps, schedule.tol)
@@ -215,8 +226,8 @@ class Run:
             fixed = lambda patch: denoiser(patch, schedule.sigma)  # noqa: E731
             return baselines.BCRED(start, data, fixed, blocks, layout.halo, schedule.rho, steplength, sweeps)
         if self.group.size > 1:
-            height, width = (max(layout.halo, far) for far in problem.operator.reach or problem.operator.domain)
-            exchange = HaloExchange(self.group, blocks, (height, width), problem.operator.circular)
+            reach = tuple(max(layout.halo, far) for far in operator.reach or operator.domain)
+            exchange = HaloExchange(self.group, blocks, reach, operator.circular)
             return SharedPHILA(start, data, self._potential, exchange, self.plan.solver_settings())
         return BlockPHILA(start, data, self._potential, blocks, self.plan.solver_settings())
 

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bpp.operators.kernels import MAX_SIDE, Blur
+from bpp.images.optics import IMMERSIONS, positive
+from bpp.operators.kernels import MAX_SIDE, MICROSCOPES, Blur
 from bpp.problem.noise import MODELS, noise_model
 from bpp.problem.noise.model import Noise
 from bpp.restoration.load_inputs import given_blur
@@ -45,12 +46,17 @@ class Settings(Constants):
     nonnegative: bool | None = None
     clipped: bool | None = None
     linear_light: bool | None = None
+    na: float | None = None
+    immersion: str | float | None = None
+    wavelength: float | Sequence[float] | str | None = None
+    voxel_size: Sequence[float] | str | None = None
+    pinhole: float | None = None
     axes: str | None = None
     crop: str | tuple[int, int, int, int] | None = None
     simulate: bool = False
     seed: int = 0
     method: str | None = None
-    blocks: int | str | tuple[int, int] = "auto"
+    blocks: int | str | tuple[int, ...] = "auto"
     halo: int | str = 16
     max_memory: int | str | None = None
     sigma: float | None = None
@@ -90,6 +96,8 @@ class Settings(Constants):
             require_number(name, getattr(self, name), 0, strict=True)
         require_number("offset", self.offset, -math.inf)
         require_number("read_noise", self.read_noise, 0)
+        require_number("na", self.na, 0, 2, strict=True)
+        require_number("pinhole", self.pinhole, 0, 20, strict=True)
         self._check_together()
 
     def _check_together(self) -> None:
@@ -124,7 +132,31 @@ class Settings(Constants):
             self.method not in WHOLE_PICTURE_METHODS or self.blocks in ("auto", 1, (1, 1)),
             f"method {self.method} works on the whole picture; leave blocks out, or choose another method",
         )
-        _ = self.blur, self.channel_settings  # checks the kernels
+        if self.restores_volumes:  # which checks the kernels too
+            require(self.task == "deblur", f"a 3-D PSF is only for task deblur, not {self.task}")
+            require(self.noise_model.has_prox, f"a 3-D PSF goes with photon noise or Gaussian noise, not {self.noise}")
+            require(self.method not in BASELINES, f"method {self.method} works on planes, so it takes no 3-D PSF")
+            require(not self.linear_light, "linear_light is for a camera's photo, so not for a 3-D PSF")
+        else:
+            require(
+                not isinstance(self.blocks, tuple) or len(self.blocks) == 2, "three counts of blocks need a 3-D PSF"
+            )
+
+    @property
+    def microscope(self) -> str | None:
+        """`widefield` or `confocal`, if the PSF is yet to be computed from the optics."""
+        name = self.kernel.strip().lower() if isinstance(self.kernel, str) else None
+        return name if name in MICROSCOPES else None
+
+    @cached_property
+    def restores_volumes(self) -> bool:
+        """Whether the PSF is 3-D, so that the planes along Z are restored together."""
+        if not self.channel_settings:
+            return bool(self.microscope) or self.blur.kernel.ndim == 3
+        require(not any(one.microscope for one in self.channel_settings), "widefield or confocal serves all channels")
+        kinds = {one.restores_volumes for one in self.channel_settings}
+        require(len(kinds) == 1, "the channels' kernels must be all 2-D or all 3-D")
+        return kinds.pop()
 
     @property
     def _describes_detector(self) -> bool:
@@ -189,7 +221,7 @@ class Settings(Constants):
     def blur(self) -> Blur:
         """The kernel that is given, or else the task's own. A file is read once, when the settings are made."""
         spec = self.kernel
-        if spec is None or isinstance(spec, tuple) or self.estimates_blur:
+        if spec is None or isinstance(spec, tuple) or self.estimates_blur or self.microscope:
             spec = "bicubic" if self.task == "sr" else "gaussian:0"
             spec = "gaussian:1.6" if self.simulate and self.task in ("deblur", "sr") else spec
         return given_blur(spec, self.factor)
@@ -207,13 +239,43 @@ def parse_fraction(name: str, value: Any) -> float:
     return share
 
 
-def _parse_blocks(value: Any) -> int | str | tuple[int, int]:
+def _parse_blocks(value: Any) -> int | str | tuple[int, ...]:
     text = "x".join(map(str, value)) if isinstance(value, tuple | list) else str(value).lower().replace("×", "x")
     if text == "auto":
         return text
-    require(re.fullmatch(r"[1-9]\d{0,8}(x[1-9]\d{0,8})?", text), f"blocks must be N, ROWSxCOLS or auto, not {value!r}")
-    rows, _, columns = text.partition("x")
-    return (int(rows), int(columns)) if columns else int(rows)
+    require(
+        re.fullmatch(r"[1-9]\d{0,8}(x[1-9]\d{0,8}){0,2}", text), f"blocks must be N, ROWSxCOLS or auto, not {value!r}"
+    )
+    return tuple(map(int, text.split("x"))) if "x" in text else int(text)
+
+
+def _parse_numbers(name: str, value: Any, example: str) -> tuple[float, ...]:
+    """From a number, a sequence, or text in which commas or an x part them."""
+    parts = re.split(r"[,x×]", value.lower()) if isinstance(value, str) else np.ravel(value).tolist()
+    try:
+        return tuple(map(float, parts))
+    except (ValueError, TypeError):
+        raise InputError(f"{name} must be numbers such as {example}, not {value!r}") from None
+
+
+def _parse_wavelengths(value: Any) -> tuple[float, ...]:
+    lengths = _parse_numbers("wavelength", value, "461,520")
+    require(lengths and all(200 <= one <= 2000 for one in lengths), f"wavelength is from 200 to 2000 nm, not {value!r}")
+    return lengths
+
+
+def _parse_voxel(value: Any) -> tuple[float, ...]:
+    """Its depth, height and width. The last two may be given as one."""
+    sides = _parse_numbers("voxel_size", value, "0.3,0.13,0.13")
+    fits = len(sides) in (2, 3) and all(0.001 <= side <= 50 for side in sides)
+    require(fits, f"voxel_size must be Z,Y,X in micrometres, each from 0.001 to 50, not {value!r}")
+    return (*sides, sides[-1])[:3]
+
+
+def _parse_immersion(value: Any) -> float:
+    index = IMMERSIONS.get(str(value).strip().lower()) or positive(value) or 0.0
+    require(1 <= index <= 2, f"immersion must be {', '.join(IMMERSIONS)} or a refractive index, not {value!r}")
+    return index
 
 
 def _parse_crop(value: Any) -> tuple[int, ...]:
@@ -264,7 +326,7 @@ def _parse_weights(value: Any) -> Any:
 
 def _parse_kernel(value: Any) -> Any:
     """A list of names or matrices, one for each channel, becomes a tuple."""
-    if isinstance(value, list | tuple) and all(isinstance(v, str | PathLike | Blur) or np.ndim(v) == 2 for v in value):
+    if isinstance(value, list | tuple) and all(isinstance(v, str | PathLike | Blur) or np.ndim(v) >= 2 for v in value):
         require(value, "the list of kernels is empty")
         return tuple(map(_path_or_array, value)) if len(value) > 1 else _path_or_array(value[0])
     return _path_or_array(value)
@@ -289,6 +351,9 @@ _PARSERS: dict[str, Any] = {
     "sigma": lambda value: parse_fraction("sigma", value),
     "blocks": _parse_blocks,
     "crop": _parse_crop,
+    "wavelength": _parse_wavelengths,
+    "voxel_size": _parse_voxel,
+    "immersion": _parse_immersion,
     "halo": _parse_halo,
     "max_memory": parse_memory,
 }

@@ -1,10 +1,11 @@
-"""Restoring a `Picture` plane by plane. An ordinary picture is a stack of one."""
+"""Restoring a `Picture` plane by plane, or volume by volume. An ordinary picture is a stack of one."""
 
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import chain, compress
+from functools import partial
+from itertools import chain, compress, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,9 +18,9 @@ from bpp.images.picture import Grid, Picture
 from bpp.operators.kernels import Blur, Kernel
 from bpp.problem.units import Units
 from bpp.restoration.engine import Observer
-from bpp.restoration.load_inputs import resampled_blur
 from bpp.restoration.observation import Request
 from bpp.restoration.output import Output, Part
+from bpp.restoration.psfs import with_kernels_for
 from bpp.restoration.region_of_interest import crop_regions
 from bpp.restoration.result import Result
 from bpp.restoration.run import Run
@@ -29,6 +30,8 @@ from bpp.runtime.storage import new_like, thinned
 from bpp.solver.progress import Step
 
 _SAMPLED_PLANES, _SAMPLED_PIXELS = 16, 2_000_000
+_NEIGHBOURS = 8
+"""On each side of a plane."""
 
 
 class Shared(NamedTuple):
@@ -78,18 +81,24 @@ class Stack(Observer):
         if settings.axes:
             picture, reference = picture.with_axes(settings.axes), reference and reference.with_axes(settings.axes)
         self.picture, self.white, self._rescale = picture, data_range or picture.data_range(), not data_range
-        settings = _with_kernels_for(picture, settings)
+        self.depth_axis = picture.depth_axis() if settings.restores_volumes else None
+        """Which of the picture's `planes` is Z, if its parts are volumes."""
+        settings = with_kernels_for(picture, settings)
         self._settings, self._reference, self._name = settings, reference, name
         self._as_before, self._odd = as_before, set[tuple[int, tuple[int, ...]]]()
-        self.parts = list(self._parts(in_colour=len(settings.channel_settings) in (0, _channels(picture))))
+        in_colour = len(settings.channel_settings) in (0, picture.channel_count)
+        self.parts = list(self._parts(in_colour) if self.depth_axis is None else self._volumes(self.depth_axis))
+        self.is_one_plane = len(self.parts) == 1 and self.depth_axis is None
         self.channels, kernels = self.parts[-1].channel + 1, len(settings.channel_settings)
         require(kernels in (0, self.channels), f"there are {kernels} kernels, and its channels number {self.channels}")
-        if reference and len(self.parts) > 1:
+        if reference and not self.is_one_plane:
             layouts = [(*one.planes, one.pixels.shape[-1]) for one in (reference, picture)]
             require(layouts[0] == layouts[1], "the reference has other planes or channels than the picture")
         self._regions = crop_regions(settings, picture.pixels.shape[:-1]) if settings.crop else {}
         self.shown = picture.cut(*self._regions["input"]) if settings.crop else picture
         """The part of `picture` that the outputs cover."""
+        self.blurs = [one.blur for one in settings.channel_settings or [settings]]
+        """Those that were given: one for all channels, or one for each."""
         self.finished: list[Finished] = []
         self.shared: Shared | None = None
         self.first_kernel: Kernel | None = None
@@ -101,10 +110,10 @@ class Stack(Observer):
         """The parts that are not finished. Returns the last one's result."""
         for done, part in list(enumerate(self.parts))[len(self.finished) :]:
             settings = (self._settings.channel_settings or [self._settings] * self.channels)[part.channel]
-            request = replace(self._request(part), place=(done, len(self.parts)))
+            request = replace(self._request(part), place=(done, len(self.parts)), neighbours=self._neighbours(part))
             if self.shared:
                 request, settings = replace(request, units=self.shared.units), self.shared.within(settings)
-            elif len(self.parts) > self.channels and not settings.simulate:
+            elif len(self.parts) > self.channels and not settings.simulate and self.depth_axis is None:
                 request = replace(request, units=request.calibrated(settings, self._sample(part.channel)))
             last = solve(request, replace(settings, seed=settings.seed + done) if done else settings)
         return last
@@ -122,12 +131,12 @@ class Stack(Observer):
     def on_run_end(self, run: Run, result: Result[Tensor]) -> None:
         done, scale, kernel = len(self.finished), self._settings.factor, self.blur.kernel
         # A measurement is centred where its kernel is.
-        rows, columns = (np.array(kernel.shape) // 2 - ndimage.center_of_mass(kernel)).round(6).tolist()
+        *_, rows, columns = (np.array(kernel.shape) // 2 - ndimage.center_of_mass(kernel)).round(6).tolist()
         grids = {"image": Grid(scale, (rows, columns)), "degraded": Grid(1 / scale, (-rows / scale, -columns / scale))}
         for name, output in self.outputs.items():
             unmoved = scale == 1 or (self._settings.simulate and name == "image")
             (zoom, shift, _), values = Grid() if unmoved else grids[name], getattr(result, name)
-            cropped = not np.allclose(np.multiply(zoom, self.picture.size), values.shape[:0:-1])
+            cropped = not np.allclose(np.multiply(zoom, self.picture.size), values.shape[:-3:-1])
             top, left = (part.start for part in self._regions[name]) if self._regions else (0, 0)
             output.put(self.parts[done], values, Grid(zoom, (shift[0] - top, shift[1] - left), cropped))
         kept = {name: getattr(result, name) for name in Finished.__annotations__ if name != "channel"}
@@ -144,7 +153,7 @@ class Stack(Observer):
             image=None,
             degraded=None,
             status=max((run.status for run in runs), key=("converged", "max_sweeps", "stalled").index),
-            settings=runs[0].settings | self._record() if len(runs) > 1 else runs[0].settings,
+            settings=runs[0].settings if self.is_one_plane else runs[0].settings | self._record(),
             history=[step for run in runs for step in run.history],
             objective=[sum(run.objective[: sweep + 1][-1] for run in runs) for sweep in range(longest)],
             sweeps=max(run.sweeps for run in runs),
@@ -154,11 +163,16 @@ class Stack(Observer):
         )
         if not scores:
             return result
-        places = [(part.place if scored.planes else (), part.bands) for part in self.parts]
+        parts = self.planes()
+        places = [(part.place if scored.planes else (), part.bands) for part in parts]
         planes = (torch.from_numpy(scored.plane(*place).marked_floats(white)).float() for place in places)
-        cleans = (self._clean(part)[:, *self._regions.get("image", ())] for part in self.parts)
+        cleans = (self._clean(part)[:, *self._regions.get("image", ())] for part in parts)
         image, clean = _together(planes, len(places), 0), _together(cleans, len(places), 0)
         return result.scoring(image[: len(clean)], clean[:, : image.shape[1], : image.shape[2]])
+
+    def planes(self) -> list[Part]:
+        """The `parts`, with each volume taken apart."""
+        return [plane for part in self.parts for plane in part.planes()]
 
     def _record(self) -> dict[str, Any]:
         """Each channel's settings are those of its first plane, with any other kind of remark on a later one."""
@@ -168,13 +182,37 @@ class Stack(Observer):
             for key in ("remarks", "warnings"):
                 kinds = {re.sub(r"[\d.]", "", line) for line in first[key]}
                 first[key] += [line for line in run.settings[key] if re.sub(r"[\d.]", "", line) not in kinds]
-        return {"axes": self.picture.axes, "planes": len(self.parts), "channels": list(channels.values())}
+        return {"axes": self.picture.axes, "planes": len(self.planes()), "channels": list(channels.values())}
 
     def _request(self, part: Part) -> Request:
+        if (planes := part.planes()) != [part]:
+            requests = map(self._request, planes)
+            first = next(requests)
+            volume = _together((one.picture[:, None] for one in chain([first], requests)), len(planes), 1)
+            cleans = (self._clean(plane)[:, None] for plane in planes)
+            return replace(
+                first, picture=volume, reference=_together(cleans, len(planes), 1) if self._reference else None
+            )
         reference = self._clean(part) if self._reference else None
         name = f"{self._name}/channel-{part.channel}" if self.channels > 1 else self._name
         request = Request.of(self.picture.plane(part.place, part.bands), self.white, reference, name)
         return replace(request, rescale=self._rescale, as_before=self._as_before)
+
+    def _neighbours(self, part: Part) -> tuple[Callable[[], Tensor], ...]:
+        """Those along time and along depth, but for odd planes. Simulated noise is only drawn for a plane's own run."""
+        if self.depth_axis is not None or self._as_before or self._settings.simulate or part[:2] in self._odd:
+            return ()
+        places = [
+            (*part.place[:index], at, *part.place[index + 1 :])
+            for index, (axis, own) in enumerate(zip(self.picture.plane_axes, part.place, strict=True))
+            for at in range(max(0, own - _NEIGHBOURS), min(self.picture.planes[index], own + _NEIGHBOURS + 1))
+            if axis in "TZIQ" and at != own
+        ]
+        ordinary = (place for place in places if (part.channel, place) not in self._odd)
+        return tuple(partial(self._values, part._replace(place=place)) for place in ordinary)
+
+    def _values(self, part: Part) -> Tensor:
+        return torch.from_numpy(self.picture.plane(part.place, part.bands).marked_floats(self.white))
 
     def _clean(self, part: Part) -> Tensor:
         if not self._reference:
@@ -189,15 +227,25 @@ class Stack(Observer):
         chosen = [first, *(rest[index * len(rest) // count] for index in range(count))]
         return _together((self._request(part).picture for part in chosen), len(chosen), 1)
 
+    def _volumes(self, axis: int) -> Iterator[Part]:
+        """Channel by channel, and each colour by itself."""
+        picture, depth = self.picture, slice(0, self.picture.planes[axis])
+        places = [(*place[:axis], depth, *place[axis + 1 :]) for place in np.ndindex(picture.planes) if not place[axis]]
+        for channel, (group, band) in enumerate(product(self._by_channel(places), range(picture.pixels.shape[-1]))):
+            yield from (Part(channel, place, slice(band, band + 1)) for place in group)
+
+    def _by_channel(self, places: Iterable[tuple[Any, ...]]) -> list[list[tuple[Any, ...]]]:
+        groups: dict[Any, list[tuple[Any, ...]]] = {}
+        for place in places:
+            key = tuple(index for axis, index in zip(self.picture.plane_axes, place, strict=True) if axis == "C")
+            groups.setdefault(key, []).append(place)
+        return list(groups.values())
+
     def _parts(self, in_colour: bool) -> Iterator[Part]:
         """Channel by channel. Each begins with its ordinary plane of most contrast, which says most of the blur."""
         picture, samples = self.picture, self.picture.pixels.shape[-1]
-        groups: dict[Any, list[tuple[int, ...]]] = {}
-        for place in np.ndindex(picture.planes):
-            key = tuple(index for axis, index in zip(picture.plane_axes, place, strict=True) if axis == "C")
-            groups.setdefault(key, []).append(place)
         bands = [slice(None)] if samples == 3 and in_colour else [slice(band, band + 1) for band in range(samples)]
-        for channel, (places, band) in enumerate((places, band) for places in groups.values() for band in bands):
+        for channel, (places, band) in enumerate(product(self._by_channel(np.ndindex(picture.planes)), bands)):
             first = places[0]
             if places[1:]:
                 looks = [look_of(thinned(picture.plane(place, band).marked_floats(1.0))) for place in places]
@@ -207,18 +255,6 @@ class Stack(Observer):
             yield from (Part(channel, place, band) for place in sorted(places, key=lambda place: place != first))
 
 
-def _with_kernels_for(picture: Picture, settings: Settings) -> Settings:
-    """A kernel file that states another pixel size than the picture's is resampled to that of the result."""
-    channels = settings.channel_settings or (settings,)
-    blurs = [resampled_blur(channel.blur, picture.sampling.arcseconds, settings.factor) for channel in channels]
-    if all(blur is channel.blur for blur, channel in zip(blurs, channels, strict=True)):
-        return settings
-    return replace(
-        settings,
-        kernel=[blur if blur is not one.blur else one.kernel for blur, one in zip(blurs, channels, strict=True)],
-    )
-
-
 def _together(planes: Iterator[Tensor], count: int, dim: int) -> Tensor:
     """As `torch.cat` would put so many of one shape."""
     first = next(planes)
@@ -226,7 +262,3 @@ def _together(planes: Iterator[Tensor], count: int, dim: int) -> Tensor:
     for place, plane in zip(result.chunk(count, dim), chain([first], planes), strict=True):
         place.copy_(plane)
     return result
-
-
-def _channels(picture: Picture) -> int:
-    return math.prod(length for axis, length in zip(picture.plane_axes, picture.planes, strict=True) if axis == "C")

@@ -4,6 +4,7 @@ Missing pixels, which are NaN, do not count. If all are, the PSNR is NaN.
 """
 
 import math
+from statistics import fmean
 
 from torch import Tensor
 
@@ -29,6 +30,9 @@ def ssim(picture: Tensor, reference: Tensor) -> float | None:
     """None if the picture is too small for SSIM's window."""
     from torchmetrics.functional.image import structural_similarity_index_measure
 
+    if picture.ndim > 3:  # a volume's is the mean over its planes
+        scores = [ssim(*pair) for pair in zip(picture.unbind(1), reference.unbind(1), strict=True)]
+        return fmean(known) if (known := [score for score in scores if score is not None]) else None
     if min(picture.shape[1:]) <= _SSIM_REACH:
         return None
     summed, count = 0.0, 0

@@ -32,6 +32,11 @@ def whole(x: Tensor) -> Region:
     return tuple(slice(0, side) for side in x.shape[1:])
 
 
+def within(x: Tensor, region: Region) -> Tensor:
+    """That part of its last axes, so that a region of a plane goes through all planes of a volume."""
+    return x[(slice(None),) * (x.ndim - len(region)) + tuple(region)]
+
+
 def size(region: Region) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in region)
 

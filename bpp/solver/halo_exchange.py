@@ -21,7 +21,7 @@ from bpp.solver.terms import Term
 class HaloExchange:
     """Each process keeps x up to date on its own blocks and within `reach` of them, and nowhere else."""
 
-    def __init__(self, group: ProcessGroup, blocks: list[Region], reach: tuple[int, int], circular: bool) -> None:
+    def __init__(self, group: ProcessGroup, blocks: list[Region], reach: tuple[int, ...], circular: bool) -> None:
         self.group, self.blocks = group, blocks
         self._owners = owners = np.array([group.owner(index, len(blocks)) for index in range(len(blocks))])
         self.own: list[int] = np.flatnonzero(owners == group.rank).tolist()
@@ -36,8 +36,7 @@ class HaloExchange:
             meets, borders = (low < high).all(axis=2), dict[int, Region]()
             for rank in set(owners[meets.any(axis=0)].tolist()) - {owner}:
                 theirs = meets & (owners == rank)
-                (top, left), (bottom, right) = low[theirs].min(axis=0).tolist(), high[theirs].max(axis=0).tolist()
-                borders[rank] = slice(top, bottom), slice(left, right)
+                borders[rank] = tuple(map(slice, low[theirs].min(axis=0).tolist(), high[theirs].max(axis=0).tolist()))
             self._near.append(set(np.flatnonzero(meets.any(axis=0)).tolist()))
             self._borders.append(borders)
 

@@ -57,6 +57,10 @@ class Family:
             "training cannot estimate a kernel; leave kernels out for a wide family, or give the blur",
         )
         self.noise_range, self.scales, self._wrong_kernel = (low, high), tuple(scales), wrong_kernel
+        require(
+            all(given_blur(spec).kernel.ndim == 2 for spec in kernels),
+            "the prior is trained on planes, so with 2-D kernels",
+        )
         self.given = {scale: [given_blur(spec, scale).kernel for spec in kernels] for scale in set(scales)}
 
     def require_fit(self, crop_size: int) -> None:

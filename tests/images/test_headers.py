@@ -244,7 +244,7 @@ def test_an_enlarged_sprite_has_no_dark_outline(scale):
         ("a.nii.gz", gzip.compress(bytes(344) + b"n+1\0", mtime=0), "NIfTI"),
         ("a.xisf", b"XISF0100" + bytes(99), "XISF"),
         ("a.ser", b"LUCAM-RECORDER" + bytes(200), "SER"),
-        ("a.czi", b"ZISRAWFILE" + bytes(200), "Zeiss CZI"),
+        ("a.nrrd", b"NRRD0004" + bytes(200), "NRRD"),
         ("a.zarr/zarr.json", b"{}", "Zarr"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -56,15 +56,15 @@ class Side(NamedTuple):
 
 
 class Pair:
-    """Two sides under one stretch."""
+    """Two sides under one stretch. Its `levels`, which are shown as black and as white, suit them unless given."""
 
-    def __init__(self, before: Side, after: Side) -> None:
+    def __init__(self, before: Side, after: Side, levels: tuple[float, float] | None = None) -> None:
         self._sides, self._zoom = (before, after), max(1, round(after.shape[1] / before.shape[1]))
-        self._levels, picture = _levels(before, after), before.picture
+        self.levels, picture = levels or _levels(before, after), before.picture
         self._profile = picture.icc_profile if len(picture.icc_profile or b"") <= _LARGEST_PROFILE else None
         self._transparent = picture.alpha is not None
-        low, high = (level * before.white for level in self._levels)
-        self.stretch = "" if self._levels == (0, 1) else f"Both sides show {low:.6g} as black and {high:.6g} as white."
+        low, high = (level * before.white for level in self.levels)
+        self.stretch = "" if self.levels == (0, 1) else f"Both sides show {low:.6g} as black and {high:.6g} as white."
 
     def views(self, budget: int) -> list[View]:
         """All of it, or else an overview and the parts that changed most."""
@@ -110,7 +110,7 @@ class Pair:
 
     def _bytes(self, side: Side, factor: int = 1) -> Image.Image:
         """Each pixel is the mean of a square of `factor` a side. What is missing is black."""
-        (low, high), step = self._levels, strips(side.picture.pixels.shape, 0)[0].stop
+        (low, high), step = self.levels, strips(side.picture.pixels.shape, 0)[0].stop
         step, parts = factor * math.ceil(step / factor), []
         for top in range(0, side.shape[0], step):
             strip = side.cut(slice(top, top + step), slice(None))

@@ -50,6 +50,17 @@ def show(before: Side, after: Side, share: int, plane: str = "", kernel: Kernel 
     return Shown(views, list(filter(None, notes)), blur)
 
 
+def show_cuts(cuts: dict[str, list[Side]], share: int, plane: str, kernel: Kernel) -> Shown:
+    """As `show`, for several cuts through one volume, each with its name. They share the first one's stretch."""
+    before, after = next(iter(cuts.values()))
+    first = Pair(before, after)
+    budget, views = (max(share, _LEAST_SHARE) - _TEXT_BYTES) * 3 // 4 // len(cuts), []
+    for name, (before, after) in cuts.items():
+        own = Pair(before, after, first.levels).views(budget)
+        views += [view._replace(label=f"{name}: {view.label.lower()}" if own[1:] else name) for view in own]
+    return Shown(views, list(filter(None, [f"Plane shown: {plane}.", first.stretch])), kernel_png(kernel))
+
+
 def write_page(path: Path, sections: list[Section], command: str, overwrite: bool = False) -> None:
     from jinja2 import Environment, PackageLoader, StrictUndefined  # every command imports this module
 

@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import os
 import re
 import zlib
 from dataclasses import dataclass
@@ -65,6 +66,11 @@ class Format:
     """The bytes that one piece of metadata, other than the profile, may take."""
     kept: bool = False
     """Whether a picture written into a folder stays in this format, and does not become a PNG."""
+
+    @property
+    def has_series(self) -> bool:
+        """Whether it is a microscope's own, of which `FILE:INDEX` names one series, and which comes out as OME-TIFF."""
+        return self.module == "microscopes"
 
     @property
     def decoded_whole(self) -> bool:
@@ -132,11 +138,23 @@ FORMATS = (
     Format("HEIC", "heif", (".heic", ".heif", ".hif"), rb"....ftyp(he[iv][cxms]|m[is]f1)", ()),
     Format("JPEG 2000", "deep", (".jp2", ".j2k", ".j2c", ".jpf", ".jpx"), rb"\0\0\0\x0cjP  |\xff\x4f\xff\x51", ()),
     Format("Netpbm", "deep", (".ppm", ".pgm", ".pbm", ".pnm", ".pfm"), rb"P[1-6f]\s+[\d#]", ()),
+    Format("ND2", "microscopes", (".nd2",), rb"\xda\xce\xbe\x0a", ()),
+    Format("CZI", "microscopes", (".czi",), rb"ZISRAWFILE", ()),
+    Format("LIF", "microscopes", (".lif",), rb"\x70\0\0\0....\x2a", ()),
+    Format("MRC", "microscopes", (".mrc", ".mrcs"), rb".{208}MAP[ \0]", ()),
     RAW,
     OTHER,
 )
 
 WRITABLE = {ending: row for row in FORMATS if row.depths != () for ending in row.endings}
+
+
+def split_series(path: Path) -> tuple[Path, int | None]:
+    """The file and the series, counted from 0, that `FILE:INDEX` names. Any other path is a file, with no series."""
+    named = re.fullmatch(r"(.+):(\d{1,9})", path.name)
+    if named and not os.path.lexists(path) and recognise(path.with_name(named[1])).has_series:
+        return path.with_name(named[1]), int(named[2])
+    return path, None
 
 
 def open_unpacked(path: Path) -> BinaryIO:

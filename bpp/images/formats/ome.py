@@ -1,5 +1,7 @@
 """OME-XML: the part of it that describes one file, and what a crop or an enlargement keeps true of that."""
 
+import math
+import re
 from pathlib import Path
 from typing import Any
 from xml.dom import minidom
@@ -7,7 +9,8 @@ from xml.dom import minidom
 import numpy as np
 import tifffile
 
-from bpp.images.picture import Grid
+from bpp.images.optics import IMMERSIONS, Optics, micrometres, positive
+from bpp.images.picture import Grid, Picture
 
 
 def own_description(path: Path, description: str) -> str | None:
@@ -51,7 +54,9 @@ def corrected(description: str, axes: str, array: Any, grid: Grid) -> tuple[str,
             if grid.zoom != 1 and (size := pixels.getAttribute(f"PhysicalSize{axis}")):
                 pixels.setAttribute(f"PhysicalSize{axis}", repr(float(size) / grid.zoom))
         bits = pixels.getAttribute("SignificantBits")
-        if bits and array.dtype.kind != "f" and int(array.max()).bit_length() > int(bits):  # a sharpened peak
+        if array.dtype == np.float32:  # a restored volume's type may be wider than its file's
+            pixels.setAttribute("Type", "float")
+        if bits and (array.dtype.kind == "f" or int(array.max()).bit_length() > int(bits)):  # a sharpened peak
             pixels.setAttribute("SignificantBits", str(8 * array.itemsize))
         if old := _all(pixels, "TiffData"):
             new = pixels.insertBefore(document.createElementNS(old[0].namespaceURI, old[0].tagName), old[0])
@@ -69,6 +74,70 @@ def corrected(description: str, axes: str, array: Any, grid: Grid) -> tuple[str,
             element.removeAttribute(name)
             removed.append("OME stage positions")
     return document.toxml("UTF-8").decode(), removed
+
+
+def describe(picture: Picture, name: str, lens: Optics, channel_names: tuple[str, ...], seconds: float | None) -> str:
+    """The OME-XML of one image that came from another format."""
+    stated: dict[str, Any] = {f"PhysicalSize{axis}": size for axis, size in zip("ZYX", lens.voxel, strict=True) if size}
+    stated |= {"TimeIncrement": seconds} if seconds else {}
+    xml, stored = tifffile.OmeXml(), picture.stored()
+    *planes, height, width, samples = picture.pixels.shape
+    xml.addimage(
+        stored.dtype, stored.shape, (math.prod(planes), 1, 1, height, width, samples), axes=picture.axes, **stated
+    )
+    document = minidom.parseString(xml.tostring())
+    root, image = _root(document), _all(document, "Image")[0]
+
+    def insert(parent: Any, tag: str, before: Any, **attributes: object) -> Any:
+        element = parent.insertBefore(document.createElementNS(root.namespaceURI, tag), before)
+        _set(element, attributes)
+        return element
+
+    _set(image, {"Name": name})
+    for key, values in (("Name", channel_names), ("EmissionWavelength", lens.wavelengths)):
+        for channel, value in zip(_all(image, "Channel"), values, strict=False):
+            _set(channel, {key: value})
+    if lens.aperture or lens.immersion:
+        pixels, instrument = _all(image, "Pixels")[0], insert(root, "Instrument", image, ID="Instrument:0")
+        insert(instrument, "Objective", None, ID="Objective:0", LensNA=lens.aperture)
+        insert(image, "InstrumentRef", pixels, ID="Instrument:0")
+        insert(image, "ObjectiveSettings", pixels, ID="Objective:0", RefractiveIndex=lens.immersion)
+    return document.toxml("UTF-8").decode()
+
+
+def _set(element: Any, attributes: dict[str, object]) -> None:
+    """Those that have a value, without the control characters that XML cannot hold."""
+    for key, value in attributes.items():
+        if value:
+            element.setAttribute(key, re.sub(r"[\0-\x1f]", " ", str(value)))
+
+
+def optics(description: str) -> Optics:
+    """Those of its first image."""
+    document = minidom.parseString(description)
+    image = _all(document, "Image")[0]
+    pixels, settings, objectives = (
+        _all(image, "Pixels")[0],
+        _all(image, "ObjectiveSettings"),
+        _all(document, "Objective"),
+    )
+    if settings:
+        objectives = [one for one in objectives if one.getAttribute("ID") == settings[0].getAttribute("ID")]
+    used = [*settings, *(objectives if len(objectives) == 1 else [])]
+    stated = {name: value for element in used for name, value in element.attributes.items()}
+
+    def length(element: Any, name: str, unit: str) -> float | None:
+        return micrometres(element.getAttribute(name), element.getAttribute(f"{name}Unit") or unit)
+
+    depth, height, width = (length(pixels, f"PhysicalSize{axis}", "µm") for axis in "ZYX")
+    named = (IMMERSIONS.get(stated.get(key, "").lower().removesuffix("dipping")) for key in ("Medium", "Immersion"))
+    emitted = (length(channel, "EmissionWavelength", "nm") for channel in _all(pixels, "Channel"))
+    return Optics(
+        voxel=(depth, height, width),
+        aperture=positive(stated.get("LensNA")),
+        immersion=positive(stated.get("RefractiveIndex")) or next(filter(None, named), None),
+        wavelengths=tuple(wavelength and 1e3 * wavelength for wavelength in emitted),
+    )
 
 
 def _root(document: Any) -> Any:

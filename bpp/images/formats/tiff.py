@@ -80,6 +80,7 @@ def read(path: Path) -> Picture:
                 icc_profile=page.iccprofile,
                 no_data=no_data,
                 header=Header("TIFF", tags.holds, tags),
+                optics=tiff_tags.optics(tags, tiff.imagej_metadata),
             )
         else:
             picture = _as_photo(np.moveaxis(array, axes.index("S"), -1) if "S" in axes else array, page, marked)
@@ -133,6 +134,9 @@ def _write_as_read(file: BinaryIO, picture: Picture, tags: Tags, texts: list[Any
     array, grid = converted(picture.stored(), picture.pixels.dtype.newbyteorder(tags.byteorder)), picture.grid
     array = array.reshape(tags.shape if grid.zoom == 1 and array.size == np.prod(tags.shape) else lengths)
     extra, removed = tiff_tags.extra_tags(tags, grid)
+    options = tags.options
+    if picture.is_float and options["colormap"] is not None:  # it has an entry for each of the old integers
+        options, removed = {**options, "photometric": "minisblack", "colormap": None}, [*removed, "its colour map"]
     with tifffile.TiffWriter(
         file, bigtiff=array.nbytes > _LARGEST_CLASSIC, byteorder=tags.byteorder, ome=False
     ) as writer:
@@ -147,7 +151,7 @@ def _write_as_read(file: BinaryIO, picture: Picture, tags: Tags, texts: list[Any
                 metadata={"axes": tags.axes.removeprefix("R")} if described is None else None,
                 resolution=tags.resolution and (tags.resolution[0] * grid.zoom, tags.resolution[1] * grid.zoom),
                 extratags=[*texts, *extra],
-                **tags.options,
+                **options,
                 **common,
             )
         if mask is not None:

@@ -7,6 +7,7 @@ import numpy as np
 import tifffile
 
 from bpp.images.formats import gdal, ome
+from bpp.images.optics import Optics, micrometres
 from bpp.images.picture import Grid
 
 DESCRIPTION = 270
@@ -67,6 +68,17 @@ def read_tags(tiff: tifffile.TiffFile, series: tifffile.TiffPageSeries, shape: t
         without_shapes = list(tifffile.imagej_metadata_tag(rest, tiff.byteorder))
     description = (kind == "ome" and tiff.ome_metadata) or page.description
     return Tags(kind, description, extra, resolution, options, tiff.byteorder, shape, axes, without_shapes)
+
+
+def optics(tags: Tags, imagej: dict[str, Any] | None) -> Optics:
+    """What OME's description or ImageJ's calibration says."""
+    if tags.kind == "ome":
+        return ome.optics(tags.description)
+    stated, (across, down) = imagej or {}, tags.resolution or (0, 0)
+    lengths = {"z": stated.get("spacing"), "y": down and 1 / down, "x": across and 1 / across}
+    units = {axis: str(stated.get(f"{axis}unit", stated.get("unit", ""))) for axis in lengths}
+    depth, height, width = (micrometres(length, units[axis]) for axis, length in lengths.items())
+    return Optics((depth, height, width))
 
 
 def remarks(tags: Tags, series: tifffile.TiffPageSeries) -> tuple[str, ...]:
