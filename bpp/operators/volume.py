@@ -56,8 +56,8 @@ class VolumeBlur(Convolution):
 
     @property
     def summary(self) -> Summary:
-        """Any microscope loses most of the frequencies that its voxels could hold."""
-        return Summary(norm=1.0, lost=1.0)
+        """What is lost is the share of white noise's power that the PSF does not pass."""
+        return Summary(norm=1.0, lost=1 - float(np.square(self.kernel).sum()))
 
     def _tile_window(self, like: Tensor) -> LocalOperator:
         return self._of_tile.restrict(tuple(slice(0, side) for side in self._of_tile.domain), like)

@@ -76,10 +76,8 @@ def defaults_for(tuning: str, difficulty: Difficulty, learned: Mapping[str, Lear
     if difficulty.task == PHYSICS:  # at faint noise, a whole step would remove detail that was measured
         share = 1 - _hardness(difficulty) * max(0.0, 1 - difficulty.noise_level / (2 * rules.sigma))
         return replace(rules, max_sweeps=max(rules.max_sweeps, 24), tau=1.0, final_share=share)
-    if difficulty.task == VOLUME:  # chosen on drawn specimens. The start has done most of the data term's work.
-        weight = 0.35 * difficulty.noise_level**2
-        rules = Defaults(0.06, lambda sigma: weight / sigma**2, "fb-c-i", 4, 1e-5, inertias=(0, 0.4, 0.5, 0.5))
-        return replace(rules, min_prox_steps=6, final_share=0.0)
+    if difficulty.task == VOLUME:
+        return _volume(difficulty)
     if not learned or difficulty.task not in learned or not difficulty.has_prox:
         return rules
     entry = learned[difficulty.task]
@@ -132,6 +130,16 @@ def _compact(case: Difficulty) -> Defaults:
     return Defaults(
         sigma, lambda chosen: weight * (level / chosen) ** 2, "fb-c-i", 24 if case.task == "sr" else 14, 1e-4
     )
+
+
+def _volume(case: Difficulty) -> Defaults:
+    """Chosen on drawn specimens under wide-field and confocal PSFs. The start has done most of the data term's work.
+
+    σ follows the error that is left in it, which grows with the noise and with what the PSF loses.
+    """
+    sigma, weight = min(0.08, 0.085 * (case.noise_level / (1 - case.lost) ** 0.5) ** 0.37), 0.35 * case.noise_level**2
+    rules = Defaults(sigma, lambda chosen: weight / chosen**2, "fb-c-i", 4, 1e-5, inertias=(0, 0.4, 0.5, 0.5))
+    return replace(rules, min_prox_steps=6, final_share=0.0)
 
 
 def _hardness(case: Difficulty) -> float:

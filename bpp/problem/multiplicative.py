@@ -27,7 +27,7 @@ def multiplicative_fit(
 
     The operator has no negative entries, and no light is at 0 in the measurements. `clipped` is as for `DataTerm`.
     """
-    mean = max(measured.mean().item(), noise.level)
+    mean = max(measured.mean().item(), noise.level / 1000)
     x = new_like(measured, (len(measured), *operator.domain)).fill_(mean)
     ahead = new_like(x).fill_(mean)
 

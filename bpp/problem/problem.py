@@ -1,5 +1,6 @@
 """A restoration problem: what was measured, how, and with what noise."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,10 +16,10 @@ from bpp.problem.start import data_prox, median_filtered, total_variation_fit
 from bpp.runtime.storage import in_strips, joined, new_like
 from bpp.runtime.tensors import Filling, all_of, size, whole
 
-_ROUGHNESS = 0.035
+_ROUGHNESS = 1.8
 """The weight of the penalty in a volume's start."""
-_STEPS_FOR_SIGNAL, _VOLUME_STEPS = 15, (60, 400)
-"""Its steps for each unit of the signal-to-noise ratio, and their bounds. All were chosen on drawn specimens."""
+_STEPS, _SIGNAL_TO_NOISE = 2.0, (4, 26)
+"""A factor on its steps, and the ratios between which they grow. All were chosen on drawn specimens."""
 
 
 @dataclass(frozen=True)
@@ -53,12 +54,14 @@ class Problem:
         """x₀ for a volume, which has no light at 0, and its bright structures at about `white`.
 
         The less noise there is, the more steps its detail is worth. The more of the light those structures hold, the
-        more photons each has, and the less it is smoothed.
+        more photons each has, and the less it is smoothed. The more the PSF passes, the sooner noise comes into x, so the
+        fewer steps there are, and the more it is smoothed.
         """
         level = self.noise.level
         mean = max(self.measured.mean().item(), level)
-        steps = steps or int(np.clip(_STEPS_FOR_SIGNAL * mean / level, *_VOLUME_STEPS))
-        roughness = _ROUGHNESS * level * (mean / white) ** 0.5
+        passed = (1 - self.operator.summary.lost) ** 0.5
+        steps = steps or math.ceil(np.clip(mean / level, *_SIGNAL_TO_NOISE) * _STEPS / passed**0.5)
+        roughness = _ROUGHNESS * level * passed * (mean / white) ** 0.5
         return multiplicative_fit(self.operator, self.measured, self.noise, self._clipped_sides(), roughness, steps)
 
     def start(self, rho: float, variation: float = 1.0, fill: Filling = all_of, hasty: bool = False) -> Tensor:

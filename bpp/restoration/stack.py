@@ -114,7 +114,7 @@ class Stack(Observer):
             if self.shared:
                 request, settings = replace(request, units=self.shared.units), self.shared.within(settings)
             elif len(self.parts) > self.channels and not settings.simulate and self.depth_axis is None:
-                request = replace(request, units=request.calibrated(settings, self._sample(part.channel)))
+                request = replace(request, units=self.units_of(part.channel, settings))
             last = solve(request, replace(settings, seed=settings.seed + done) if done else settings)
         return last
 
@@ -220,12 +220,12 @@ class Stack(Observer):
         plane = self._reference.plane(part.place if self._reference.planes else (), part.bands)
         return torch.from_numpy(plane.reference_floats(self.picture, self.white))
 
-    def _sample(self, channel: int) -> Tensor:
-        """The channel's first plane, and below it some others from all over the stack."""
+    def units_of(self, channel: int, settings: Settings) -> Units:
+        """Those that suit the channel's first plane, and below it some others from all over the stack."""
         first, *rest = (part for part in self.parts if part.channel == channel and part[:2] not in self._odd)
         count = min(len(rest), _SAMPLED_PLANES, max(1, _SAMPLED_PIXELS // math.prod(self.picture.pixels.shape[-3:-1])))
         chosen = [first, *(rest[index * len(rest) // count] for index in range(count))]
-        return _together((self._request(part).picture for part in chosen), len(chosen), 1)
+        return self._request(first).calibrated(settings, _together(map(self._values, chosen), len(chosen), 1))
 
     def _volumes(self, axis: int) -> Iterator[Part]:
         """Channel by channel, and each colour by itself."""

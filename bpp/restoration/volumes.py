@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from bpp.estimates.noise import read_noise
+from bpp.estimates.photons import Photons
 from bpp.operators.interpolation import fill_holes
 from bpp.operators.kernels import Kernel
 from bpp.operators.mask import Mask
@@ -120,11 +120,12 @@ def _noise_units(planes: Tensor, settings: Settings, white: float, level: float 
         span = max(mean - counts.offset, counts.gain, counts.read_noise)
         return Units(counts.offset, span, counts, math.sqrt(counts.gain * span + counts.read_noise**2) / span)
     span = max(mean, thinned(planes).nan_to_num(mean).std().item()) or 1.0
-    if not isinstance(level, float):
-        known = in_strips(torch.isfinite, planes)
-        reading = read_noise(fill_holes(planes.float(), known) / (2 * span), Gaussian, known)
-        require(reading, "its noise cannot be measured; give noise_level")
-        level = float(f"{2 * span * reading.deviation:.4g}") if reading else 0.0
+    if not isinstance(level, float):  # where the light is. If it is less in the dark, that part matters little.
+        photons = Photons(planes)
+        require(photons.measurable, "its noise cannot be measured; give noise_level")
+        counts, light = photons.counts(None, None, None), thinned(planes).nan_to_num(0).clamp(min=0)
+        lit = (light.square().sum() / light.sum()).nan_to_num(0).item()
+        level = float(f"{math.sqrt(counts.gain * max(lit - counts.zero, 0)):.4g}")
     return Units(0.0, span, level=level / span)
 
 

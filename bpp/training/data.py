@@ -19,7 +19,7 @@ from bpp.images.picture import Picture
 from bpp.prior.architecture import GRID
 from bpp.runtime.errors import InputError, require
 from bpp.training.device_crops import DeviceCrops
-from bpp.training.folders import read_or_warn, split_folders
+from bpp.training.folders import planes_of, split_folders, warn_if_noisy
 from bpp.training.shapes import painted
 
 _LUMA = torch.tensor([0.299, 0.587, 0.114]).view(3, 1, 1)
@@ -31,7 +31,7 @@ class CropDataModule(LightningDataModule):
     """Random crops for training and fixed central crops for validation.
 
     Args:
-        train_dir: Folder of clean pictures. Without it, scikit-image's photos.
+        train_dir: Folder of clean pictures or stacks. Without it, scikit-image's photos.
         val_dir: Folder of clean pictures. Without it, a tenth of the training pictures is held out.
         crop_size: Side of a training crop, a multiple of 8.
         batch_size: Crops in a step, in each process.
@@ -83,7 +83,7 @@ class CropDataModule(LightningDataModule):
         self._painted_crops, self._soft_share = painted_crops, soft_share
 
         train, self._val = split_folders(train_dir, val_dir, crop_size, _SMALLEST, val_count)
-        self._train = list(train)
+        self._train, self._train_dir = list(train), train_dir
         self._pool = max(1, int(cache_megapixels * 1e6 * len(train) / sum(train.values())))
         megapixels = math.ceil(sum(train.values()) / 1e6)
         require(
@@ -94,6 +94,8 @@ class CropDataModule(LightningDataModule):
     def setup(self, stage: str) -> None:
         trainer: Any = self.trainer
         trainer.lightning_module.require_crops_fit(self._crop_size)
+        if self._train_dir and trainer.is_global_zero:
+            warn_if_noisy(self._train_dir, self._train)
 
     def train_dataloader(self) -> DataLoader[Any]:
         trainer: Any = self.trainer
@@ -101,7 +103,7 @@ class CropDataModule(LightningDataModule):
         stream, start = (self._seed, trainer.global_rank), trainer.global_step * trainer.accumulate_grad_batches
         crops: Crops | DeviceCrops
         if self._on_device:
-            readable = filter(None, map(read_or_warn, self._train))
+            readable = itertools.chain.from_iterable(map(planes_of, self._train))
             pictures = (_with_channels(torch.from_numpy(one.floats(one.data_range())), 3) for one in readable)
             device = trainer.strategy.root_device
             crops = DeviceCrops(pictures, shape, self._augment, self._drawn_share, stream, start, device)
@@ -115,7 +117,7 @@ class CropDataModule(LightningDataModule):
         """One batch of all the crops. Every process scores all of them, so none has to share results."""
         trainer: Any = self.trainer
         crops = []
-        for picture in filter(None, map(read_or_warn, self._val)):
+        for picture, *_ in filter(None, map(planes_of, self._val)):
             height, width = (min(self._val_size, side // GRID * GRID) for side in picture.pixels.shape[:2])
             top, left = (picture.pixels.shape[0] - height) // 2, (picture.pixels.shape[1] - width) // 2
             crop = _cut(picture, picture.data_range(), top, left, height, width)
@@ -146,7 +148,7 @@ class Crops(IterableDataset[tuple[Tensor, Tensor, Tensor]]):
         self._count, self._channels, self._size = shape
         self._augment, self._pool, self._stream, self._start = augment, min(pool, len(files)), stream, start
         self._painted_crops, self._soft_share = painted_crops, soft_share
-        self._cache: OrderedDict[int, tuple[Picture, float]] = OrderedDict()
+        self._cache: OrderedDict[int, list[tuple[Picture, float]]] = OrderedDict()
         self._broken: set[int] = set()
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
@@ -157,7 +159,7 @@ class Crops(IterableDataset[tuple[Tensor, Tensor, Tensor]]):
     def batch(self, number: int) -> tuple[Tensor, Tensor, Tensor]:
         random = np.random.default_rng([*self._stream, number])
         picks = number // 2 + random.integers(self._pool, size=self._count)
-        clean = torch.stack([self._crop(*self._picture(int(pick)), random) for pick in picks])
+        clean = torch.stack([self._crop(self._planes(int(pick)), random) for pick in picks])
         for index in range(self._count - self._painted_crops, self._count):
             clean[index] = painted(clean[index], clean, random)
         if self._soft_share and random.random() < self._soft_share:
@@ -167,11 +169,12 @@ class Crops(IterableDataset[tuple[Tensor, Tensor, Tensor]]):
         levels = (np.arange(self._count) + random.random(self._count)) / self._count  # one from each stratum
         return clean, torch.from_numpy(noise), torch.from_numpy(levels).float().view(-1, 1, 1, 1)
 
-    def _picture(self, pick: int) -> tuple[Picture, float]:
+    def _planes(self, pick: int) -> list[tuple[Picture, float]]:
+        """Those of one file, each with its white."""
         for index in (step % len(self._files) for step in range(pick, pick + len(self._files))):
             if index not in self._cache and index not in self._broken:
-                if picture := read_or_warn(self._files[index]):
-                    self._cache[index] = picture, picture.data_range()
+                if planes := planes_of(self._files[index]):
+                    self._cache[index] = [(plane, plane.data_range()) for plane in planes]
                 else:
                     self._broken.add(index)
             if index in self._cache:
@@ -181,7 +184,8 @@ class Crops(IterableDataset[tuple[Tensor, Tensor, Tensor]]):
                 return self._cache[index]
         raise InputError("none of the training pictures could be read")
 
-    def _crop(self, picture: Picture, white: float, random: np.random.Generator) -> Tensor:
+    def _crop(self, planes: list[tuple[Picture, float]], random: np.random.Generator) -> Tensor:
+        picture, white = planes[random.integers(len(planes))] if planes[1:] else planes[0]
         height, width = picture.pixels.shape[:2]
         side = self._size
         if self._augment and random.random() < 0.5:

@@ -7,12 +7,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 import torch
 from lightning import Callback
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from bpp.cli.train import main
 from bpp.prior.weights import load_weights
+from bpp.training.data import Crops
+from bpp.training.folders import planes_of
 from tests.helpers import ROOT, finish, gloo_threads_at_exit, listing_threads, photo, save, script
 
 pytestmark = pytest.mark.slow
@@ -224,3 +227,29 @@ def test_twelve_bits_in_sixteen_are_trained_on_as_the_full_range_is(train):
         said = train(*options.split(), "--data.train_dir", white, "--output", f"run{white}")[1].out
         starts.append(float(re.search(r"([\d.]+) dB at the start", said)[1]))
     assert starts[1] == pytest.approx(starts[0], abs=1)
+
+
+def test_every_plane_of_a_stack_is_trained_on_at_its_channels_scale():
+    planes = np.stack([photo(32, 32, "camera", 100 + 30 * index) / 255 for index in range(3)])
+    stack = np.stack([4000 * planes + 100, 0.02 * planes], axis=1).astype(np.float32)
+    stack[0, 0, 3, 3] = np.nan
+    tifffile.imwrite("a.tif", stack, imagej=True, metadata={"axes": "ZCYX"})
+    found = np.stack([plane.floats(plane.data_range()) for plane in planes_of(Path("a.tif"))])
+    assert found.shape == (6, 1, 32, 32) and np.isfinite(found).all()
+    assert np.abs(found[:3] - found[3:]).mean() < 0.01 and np.ptp(found[:3]) > 0.8
+    crops = Crops([Path("a.tif")], (40, 1, 32), False, 1, (0, 0), 0).batch(0)[0]
+    assert len(set(crops.mean((1, 2, 3)).round(decimals=2).tolist())) >= 3
+
+
+@pytest.mark.parametrize("photons", [None, 30])
+def test_a_noisy_folder_gets_a_warning(train, caplog, photons):
+    frames = np.stack([photo(96, 96, "camera", 60 + 30 * index) for index in range(3)])
+    for path in Path("in").iterdir():
+        path.unlink()
+    tifffile.imwrite(
+        "in/a.tif",
+        np.random.default_rng(0).poisson(frames / 255 * photons).astype(np.uint16) if photons else frames,
+        photometric="minisblack",
+    )
+    assert train(*SMALL, *SCRATCH, "--trainer.max_steps", 1)[0] == 0
+    assert ("are noisy" in caplog.text) == bool(photons)

@@ -10,6 +10,7 @@ from bpp.operators.functions import Functions
 from bpp.operators.mask import Mask
 from bpp.operators.spectrum import WEAK
 from bpp.operators.subsampling import Subsampling
+from bpp.operators.volume import VolumeBlur
 from bpp.problem.noise.gaussian import Gaussian
 from bpp.problem.problem import Problem
 from bpp.runtime.tensors import partition
@@ -24,6 +25,10 @@ def part(name, sides):
     if name == "open":
         operator = Convolution(kernel, sides)
         return operator, lambda x: ndimage.convolve(x, kernel)[operator.frame]
+    if name == "volume":
+        operator = VolumeBlur(kernel / kernel.sum(), sides)
+        operator._tile_sides = (3, 2, 2)
+        return operator, lambda x: ndimage.convolve(x, kernel / kernel.sum())[operator.frame]
     if name == "subsampling":
         return Subsampling(tuple(2 * side for side in sides), 2), lambda x: x[(slice(None, None, 2),) * len(sides)]
     if name == "mask":
@@ -56,6 +61,7 @@ CHAINS = [
 ]
 CASES = [(chain, count) for chain in CHAINS for count in (2, 3)]
 CASES += [(chain, 2) for chain in ("functions", "mask functions", "functions open")]
+CASES += [(chain, 3) for chain in ("volume", "mask volume")]
 
 
 @pytest.mark.parametrize(("chain", "dimensions"), CASES)

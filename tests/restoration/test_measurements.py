@@ -129,10 +129,10 @@ def test_a_measured_psf_is_mended_with_a_line(fault, remark):
     assert [remark in line for line in lines if "kernel" in line] == [True] * bool(remark)
 
 
-def test_a_3d_psf_is_refused():
+def test_a_3d_psf_is_refused_for_a_single_plane():
     np.save(Path("psf.npy"), np.stack([KERNEL] * 9))
-    with pytest.raises(bpp.InputError, match="one by one"):
-        bpp.Settings(kernel="psf.npy")
+    with pytest.raises(bpp.InputError, match="single plane"):
+        bpp.restore(SCENE, kernel="psf.npy")
 
 
 def test_the_noise_of_a_few_bright_pixels_is_not_taken_for_a_wide_blur():

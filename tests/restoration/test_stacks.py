@@ -116,3 +116,29 @@ def test_an_odd_frame_does_not_change_the_others(odd):
     stacks = np.stack(frames), np.stack([*frames[:2], extra, *frames[2:]])
     without, among = (bpp.restore(stack, axes="TYX", kernel="box:3", max_sweeps=1).image for stack in stacks)
     assert np.array_equal(np.delete(among, 2, axis=0), without)
+
+
+def moving(speed, count=9):
+    """The clean frames, and the noisy ones."""
+    clean = np.stack([photo(48, 48, "camera", 100 + speed * index, 200) / 255 for index in range(count)])
+    return clean, clean + 0.06 * np.random.default_rng(0).standard_normal(clean.shape)
+
+
+@pytest.mark.parametrize(("axes", "speed", "least_gain"), [("TYX", 0, 3), ("ZYX", 0, 3), ("TYX", 4, -0.1)])
+def test_neighbouring_planes_help_where_the_scene_holds_still_and_do_no_harm_where_it_moves(axes, speed, least_gain):
+    clean, noisy = moving(speed)
+    together, alone = (bpp.restore(noisy, axes=named, noise_level=0.06, **QUICK).image for named in (axes, "CYX"))
+    assert psnr(together, clean) > psnr(alone, clean) + least_gain
+
+
+def test_a_repeated_frame_is_denoised_as_it_would_be_alone():
+    frame = moving(0, 1)[1][0]
+    together, alone = (bpp.restore(one, noise_level=0.06, **QUICK).image for one in (np.stack([frame] * 5), frame))
+    assert np.abs(together - alone).max() < 1e-3
+
+
+def test_a_spot_that_shows_in_one_frame_stays_there():
+    _, noisy = moving(0)
+    noisy[4, 20:25, 20:25] += 0.3
+    spot = bpp.restore(noisy, axes="TYX", noise_level=0.06, **QUICK).image[:, 21:24, 21:24].mean(axis=(1, 2))
+    assert spot[4] - spot[0] > 0.24 and abs(spot[3] - spot[0]) < 0.03

@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, IterableDataset, default_collate, get_w
 from bpp.runtime.errors import require
 from bpp.simulation.scenes import Scenes
 from bpp.training.estimators.module import Batch
-from bpp.training.folders import read_or_warn, split_folders
+from bpp.training.folders import planes_of, split_folders
 
 _SMALLEST_PHOTO = 128
 
@@ -61,7 +61,7 @@ class SimulationDataModule(LightningDataModule):
 
     def _cases(self, files: list[Path], seed: int, rank: int) -> "Cases":
         trainer: Any = self.trainer
-        planes = (picture.floats(picture.data_range()) for picture in filter(None, map(read_or_warn, files)))
+        planes = (plane.floats(plane.data_range()) for file in files for plane in planes_of(file))
         photos = [np.rint(255 * one.clip(0, 1)).astype(np.uint8).repeat(3 // len(one), 0) for one in planes]
         require(photos, "none of the photos could be read")
         scenes = Scenes([np.ascontiguousarray(photo.transpose(1, 2, 0)) for photo in photos], seed)
