@@ -16,9 +16,9 @@ from bpp.problem.start import data_prox, median_filtered, total_variation_fit
 from bpp.runtime.storage import in_strips, joined, new_like
 from bpp.runtime.tensors import Filling, all_of, size, whole
 
-_ROUGHNESS = 1.8
+_ROUGHNESS = 0.35
 """The weight of the penalty in a volume's start."""
-_STEPS, _SIGNAL_TO_NOISE = 2.0, (4, 26)
+_STEPS, _SIGNAL_TO_NOISE = 1.5, (4, 26)
 """A factor on its steps, and the ratios between which they grow. All were chosen on drawn specimens."""
 
 
@@ -54,13 +54,13 @@ class Problem:
         """x₀ for a volume, which has no light at 0, and its bright structures at about `white`.
 
         The less noise there is, the more steps its detail is worth. The more of the light those structures hold, the
-        more photons each has, and the less it is smoothed. The more the PSF passes, the sooner noise comes into x, so the
-        fewer steps there are, and the more it is smoothed.
+        more photons each has, and the less it is smoothed. The more the PSF passes, the sooner noise comes into x, so
+        the fewer steps there are, and the more it is smoothed.
         """
         level = self.noise.level
         mean = max(self.measured.mean().item(), level)
-        passed = (1 - self.operator.summary.lost) ** 0.5
-        steps = steps or math.ceil(np.clip(mean / level, *_SIGNAL_TO_NOISE) * _STEPS / passed**0.5)
+        passed = (1 - self.operator.summary.lost) ** 0.25
+        steps = steps or math.ceil(np.clip(mean / level, *_SIGNAL_TO_NOISE) * _STEPS / passed)
         roughness = _ROUGHNESS * level * passed * (mean / white) ** 0.5
         return multiplicative_fit(self.operator, self.measured, self.noise, self._clipped_sides(), roughness, steps)
 
