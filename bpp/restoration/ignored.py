@@ -18,6 +18,11 @@ _NEEDED_PART = {"beta_max": "i", "gamma": "i", "tau": "fb", "min_prox_steps": "f
 
 def ignored_options(settings: Settings) -> tuple[str, ...]:
     """A warning for each. They are not refused, since one config may serve several methods."""
+    return tuple(f"--{name.replace('_', '-')} is ignored {why}" for name, why in why_ignored(settings).items())
+
+
+def why_ignored(settings: Settings) -> dict[str, str]:
+    """By the option's name, as the end of a sentence."""
     method, reasons = settings.method, {}
     if method in BASELINES:
         reasons = dict.fromkeys(_UNUSED_BY[method], f"by method {method}")
@@ -33,6 +38,4 @@ def ignored_options(settings: Settings) -> tuple[str, ...]:
         reasons["pinhole"] = "by --kernel widefield"
     if not settings.restores_volumes:
         reasons["voxel_size"] = "without a 3-D PSF"
-    return tuple(
-        f"--{name.replace('_', '-')} is ignored {why}" for name, why in reasons.items() if settings.is_given(name)
-    )
+    return {name: why for name, why in reasons.items() if settings.is_given(name)}

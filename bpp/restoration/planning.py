@@ -33,7 +33,7 @@ def make_plan(request: Request, settings: Settings, network: Network, budget: in
     else:
         degradation, observation = diagnose(observe(request, settings, device), settings)
     task = _task(request, settings, degradation)
-    if task == "denoise" and request.neighbours and network.architecture:
+    if task == "denoise" and settings.final_denoise and request.neighbours and network.architecture:
         degradation, observation = _with_neighbours(degradation, observation, request, settings)
     pixels = math.prod((request.shape if request.physics else observation.measured.shape)[1:])
     place = RegionOfInterest()

@@ -17,6 +17,7 @@ from bpp.prior.volume import VolumePotential, volume_blocks
 from bpp.problem.noise.poisson import Poisson
 from bpp.restoration.check import flaw_of, warning_of
 from bpp.restoration.exclusions import Reason
+from bpp.restoration.ignored import why_ignored
 from bpp.restoration.observation import Request
 from bpp.restoration.plan import Plan
 from bpp.restoration.planning import make_plan
@@ -148,6 +149,7 @@ class Run:
 
     def _record(self) -> dict[str, Any]:
         record, last = self.plan.record(), self._potential.network
+        record |= {name: getattr(Settings, name) for name in why_ignored(self.plan.settings) if name != "scale"}
         if self._quick not in (None, last):
             record["remarks"].append(STALLED)
         for key in ("remarks", "warnings") if self.flaw else ():

@@ -97,3 +97,7 @@ def test_an_option_that_the_method_ignores_is_warned_of(options, ignored):
 def test_an_argument_of_the_wrong_type_is_an_input_error(arguments):
     with pytest.raises(bpp.InputError):
         bpp.restore(**{"image": BLURRED, **arguments})
+
+
+def test_an_ignored_option_is_not_recorded_as_used():
+    assert bpp.restore(photo(16, 16), kernel="disk:2", method="dpir", strength=3).settings["strength"] == 1

@@ -10,6 +10,8 @@ from bpp.estimates.hot_pixels import mend_hot_pixels
 from bpp.operators.kernels import named_kernel
 from tests.helpers import camera, found, photo, psnr, shaky_path
 
+pytestmark = pytest.mark.slow
+
 
 def test_hot_and_dead_pixels_are_treated_as_missing():
     blurred, clean = camera(photo(128, 128, "camera", 80, 180) * 0.6 + 50, named_kernel("gaussian:1.5"), 0.01)

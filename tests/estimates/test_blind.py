@@ -15,6 +15,8 @@ from bpp.images.matrices import write_matrix
 from bpp.operators.kernels import named_kernel
 from tests.helpers import camera, found, photo, psnr, random, shaky_path
 
+pytestmark = pytest.mark.slow
+
 
 def likeness(kernel, truth):
     """Their correlation at the best shift."""

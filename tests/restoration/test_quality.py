@@ -11,6 +11,8 @@ from bpp.operators.kernels import named_kernel
 from bpp.prior.weights import load_weights
 from tests.helpers import ROOT, camera, photo, psnr
 
+pytestmark = pytest.mark.slow
+
 L_SHAPE = np.zeros((6, 8))
 L_SHAPE[:, 0] = L_SHAPE[-1] = 1 / 13
 
@@ -112,7 +114,6 @@ def test_either_model_denoises_either_kind_of_picture_and_grey_is_best_on_grey()
         ((56, 56, "chelsea"), "bundled", (1, 4)),
     ],
 )
-@pytest.mark.slow
 def test_converged_layouts_agree_in_whole_picture_f_and_the_report_is_close(crop, weights, layouts):
     """Runs stop when a sweep gains under 1e-6 of F. Even at a rate of 0.99 a sweep, that leaves 1e-4 to each."""
     clean = torch.from_numpy(photo(*crop) / 255).permute(2, 0, 1).float()
