@@ -4,6 +4,8 @@ import base64
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from bpp.batch.page.views import Pair, Side, View, kernel_png
 from bpp.operators.kernels import Kernel
 from bpp.runtime.writing import writing
@@ -51,14 +53,19 @@ def show(before: Side, after: Side, share: int, plane: str = "", kernel: Kernel 
 
 
 def show_cuts(cuts: dict[str, list[Side]], share: int, plane: str, kernel: Kernel) -> Shown:
-    """As `show`, for several cuts through one volume, each with its name. They share the first one's stretch."""
+    """As `show`, for several cuts through one volume, each with its name. They share the first one's stretch.
+
+    A restored volume's peaks are far brighter than its input's, which is brightened so that it can be seen at all.
+    """
     before, after = next(iter(cuts.values()))
-    first = Pair(before, after)
+    dim, bright = (float(np.nan_to_num(side.values()).max()) for side in (before, after))
+    factor, first = max(1, int(bright / dim)) if dim > 0 else 1, Pair(before, after)
     budget, views = (max(share, _LEAST_SHARE) - _TEXT_BYTES) * 3 // 4 // len(cuts), []
     for name, (before, after) in cuts.items():
-        own = Pair(before, after, first.levels).views(budget)
+        own = Pair(before._replace(white=before.white / factor), after, first.levels).views(budget)
         views += [view._replace(label=f"{name}: {view.label.lower()}" if own[1:] else name) for view in own]
-    return Shown(views, list(filter(None, [f"Plane shown: {plane}.", first.stretch])), kernel_png(kernel))
+    brightened = f"The input's values are multiplied by {factor} first." if factor > 1 else ""
+    return Shown(views, list(filter(None, [f"Plane shown: {plane}.", first.stretch, brightened])), kernel_png(kernel))
 
 
 def write_page(path: Path, sections: list[Section], command: str, overwrite: bool = False) -> None:
