@@ -54,7 +54,8 @@ def speed(device: torch.device, rehearse: bool) -> Rows:
     for name, source in _weights(rehearse).items():
         network, trained = load_weights(source).network().eval().to(device), name == "bundled"
         length: dict[str, Any] = {} if trained else {"max_sweeps": _FIXED_ITERATIONS, "tol": 0}
-        settings = bpp.Settings(weights=source, kernel="gaussian:1.6", noise_level=NOISE, boundary="circular", **length)
+        border: dict[str, Any] = {"boundary": "circular", "halo": 0}  # the prior ends at the edges, as deepinv's does
+        settings = bpp.Settings(weights=source, kernel="gaussian:1.6", noise_level=NOISE, **border, **length)
         for side in (32,) if rehearse else (256, 1024):
             clean = centre(scene, side)
             seen: Any = restore(clean, None, settings, simulate=True, max_sweeps=0).degraded

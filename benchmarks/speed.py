@@ -244,7 +244,8 @@ def main(arguments: list[str] | None = None) -> None:
     weights = load_weights(args.weights)
     bf16 = is_faster(FrozenNetwork(weights, dtype=torch.bfloat16), FrozenNetwork(weights))
     with metered(), patch("benchmarks.common.choose_device", lambda *_: torch.device("cpu")):
-        print(against_deepinv(pictures, settings, args.repeats, bf16), flush=True)
+        unwrapped = replace(settings, halo=0)  # one block, whose prior ends at the edges as deepinv's does
+        print(against_deepinv(pictures, unwrapped, args.repeats, bf16), flush=True)
         if args.deepinv_only:
             return
         print(against_whole_trials(pictures[0], settings, 4 * side, args.repeats, bf16), flush=True)

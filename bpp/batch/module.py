@@ -117,7 +117,8 @@ class FileRestorationModule(RestorationModule):
         losses = [*picture.remarks, *require_fit(job.output, picture, dtype, scale, options.data_range)]
         if options.save_kernel and stack.channels > 1:
             require(settings.restores_volumes, "--save-kernel writes one kernel, and it has channels")
-            require(options.save_kernel.lower().endswith("f"), "--save-kernel must end in .tif for several channels")
+            is_tiff = options.save_kernel.lower().endswith((".tif", ".tiff"))
+            require(is_tiff, "--save-kernel must end in .tif for several channels")
         files, group = {"degraded": job.degraded} if settings.simulate else {}, self._processes
         files["image"] = job.output
         if group.leads:

@@ -19,7 +19,7 @@ from bpp.runtime.tensors import Filling, all_of, size, whole
 _ROUGHNESS = 0.35
 """The weight of the penalty in a volume's start."""
 _STEPS, _SIGNAL_TO_NOISE = 1.5, (4, 26)
-"""A factor on its steps, and the ratios between which they grow. All were chosen on drawn specimens."""
+"""A factor on its steps, and the ratios between which they grow. All were chosen on drawn specimens and on pollen."""
 
 
 @dataclass(frozen=True)
