@@ -12,11 +12,10 @@ import tempfile
 from collections import defaultdict
 from pathlib import Path
 from shutil import copy
-from typing import Any
 
 import numpy as np
 
-from benchmarks.common import load, parser, table
+from benchmarks.common import Array, load, parser, table
 from benchmarks.corpus_runs import HARM, RUNS, SAME, Case, run_all
 from bpp.simulation import blurs
 from bpp.simulation.camera import photograph
@@ -49,34 +48,32 @@ def draw_case(scenes: Scenes, number: int) -> Case:
 
 
 def summary(folder: Path, count: int) -> str:
-    results: dict[str, list[dict[str, Any]]] = {}
-    for run in (*RUNS, "release"):
-        files = [folder / run / f"{number}.json" for number in range(count)]
-        if all(file.exists() for file in files):
-            results[run] = [json.loads(file.read_text()) for file in files]
+    """A run's figure is left out of each row for which any of its cases is lacking."""
     groups = defaultdict(list)
     for number in range(count):
         case = pickle.loads((folder / "cases" / f"{number}.pickle").read_bytes())
-        blurred = case.kind in blurs.SHARES
-        names = [case.kind if case.kind != "noisy" else f"noisy: {case.noise}"]
-        for name in names + ["blurred, all", f"blurred {case.subject}"] * blurred:
+        names = [case.kind if case.kind != "noisy" else f"noisy: {case.noise}", "~all"]
+        for name in names + ["blurred, all", f"blurred {case.subject}"] * (case.kind in blurs.SHARES):
             groups[name].append(number)
 
-    def mean(run: str, numbers: list[int], measure: Any) -> float | None:
-        return float(np.mean([measure(results[run][number]) for number in numbers])) if run in results else None
+    def values(run: str, key: str, numbers: list[int]) -> Array | None:
+        files = [folder / run / f"{number}.json" for number in numbers]
+        return np.array([json.loads(file.read_text())[key] for file in files]) if all(map(Path.exists, files)) else None
+
+    def scores(run: str, name: str) -> list[float | None]:
+        """The mean gain, and the share harmed in per cent."""
+        own = values(run, "same" if name == "clean" else "gain", groups[name])
+        if own is None or name == "~all":
+            return [None, None]
+        return [None, 100 * float(np.mean(own < SAME))] if name == "clean" else [own.mean(), 100 * np.mean(own < -HARM)]
 
     rows = []
     for name, numbers in sorted(groups.items()):
-        if name == "clean":
-            cells = [[None, mean(run, numbers, lambda one: 100 * (one["same"] < SAME))] for run in ("blind", "release")]
-            told = None
-        else:
-            measures = lambda one: one["gain"], lambda one: 100 * (one["gain"] < -HARM)
-            cells = [[mean(run, numbers, measure) for measure in measures] for run in ("blind", "release")]
-            told = mean("told", numbers, measures[0])
-        loss = None if told is None or cells[0][0] is None else told - cells[0][0]
-        steady = mean("turned", numbers, lambda one: 100 * one["steady"])
-        rows.append([name, len(numbers), *cells[0], loss, steady, *cells[1]])
+        (gain, harmed), (told, _) = scores("blind", name), scores("told", name) if name != "clean" else (None, None)
+        kind, turned = (values(run, "kind", numbers) for run in ("blind", "turned"))
+        steady = None if kind is None or turned is None else 100 * np.mean(kind == turned)
+        loss = None if gain is None or told is None else told - gain
+        rows.append([name.lstrip("~"), len(numbers), gain, harmed, loss, steady, *scores("release", name)])
     header = "kind", "cases", "gain", "% harmed", "loss against the truth", "% steady", "release's gain", "its % harmed"
     return table(header, rows)
 
@@ -87,7 +84,7 @@ def main() -> None:
     options.add_argument("--cases", type=int, default=1000)
     options.add_argument("--seed", type=int, default=100, help="training uses 0, and its validation 1")
     options.add_argument("--runs", nargs="*", default=list(RUNS), choices=list(RUNS))
-    options.add_argument("--release", metavar="COMMIT", help="also run the code of this commit with no options")
+    options.add_argument("--release", metavar="COMMIT", help="also run this commit's code on the blurred cases")
     options.add_argument("--share", default="1/1", help="K/N: do only every Nth case, from the Kth")
     args = options.parse_args()
     planes = (np.rint(255 * one).astype(np.uint8).repeat(3 // len(one), 0) for one in load(args.data).values())
@@ -106,7 +103,8 @@ def main() -> None:
             subprocess.run(["tar", "-x"], input=archive, cwd=tree, check=True)
             for name in ("corpus_runs.py", "scores.py"):
                 copy(ROOT / "benchmarks" / name, Path(tree, "benchmarks"))
-            arguments = [str(args.output.absolute()), *map(str, numbers)]
+            cases = (pickle.loads((args.output / "cases" / f"{number}.pickle").read_bytes()) for number in numbers)
+            arguments = [str(args.output.absolute()), *(str(one.number) for one in cases if one.kind in blurs.SHARES)]
             subprocess.run([sys.executable, "-m", "benchmarks.corpus_runs", *arguments], cwd=tree, check=True)
     print(summary(args.output, args.cases))
 

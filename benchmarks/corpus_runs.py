@@ -5,6 +5,7 @@ import pickle
 import sys
 import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from io import BytesIO
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -48,13 +49,26 @@ class Case(NamedTuple):
         return aligned_psnr(images[0], self.sharp, _BORDER) - aligned_psnr(images[1], self.sharp, _BORDER)
 
 
+class _Kind(Observer):
+    """Notes the kind of the first blur that is planned, and ends the run there unless `goes_on`."""
+
+    def __init__(self, goes_on: bool) -> None:
+        self.kind, self._goes_on = "", goes_on
+
+    def on_run_planned(self, run: Run) -> None:
+        name, blur = run.plan.degradation.blur.name.partition(":")[0], run.plan.degradation.blur.kernel
+        self.kind = self.kind or ("none" if blur.size == 1 else "shake" if name == "motion" else name)
+        if not self._goes_on:
+            raise InterruptedError
+
+
 def blind(case: Case, settings: Settings) -> dict[str, Any]:
-    result = restore(case.picture(), None, settings)
+    result = restore(case.picture(), None, settings, [found := _Kind(goes_on=True)])
     image, used = (
         result.image.cpu().numpy(),
         {key: result.settings[key] for key in ("kernel", "noise_level", "remarks")},
     )
-    return {"gain": case.gain(image), "same": psnr(image, case.picture().floats(255)), **used}
+    return {"gain": case.gain(image), "same": psnr(image, case.picture().floats(255)), "kind": found.kind, **used}
 
 
 def told(case: Case, settings: Settings) -> dict[str, Any]:
@@ -69,23 +83,12 @@ def told(case: Case, settings: Settings) -> dict[str, Any]:
     return {"gain": max(case.gain(result.image.cpu().numpy()) for result in results)}
 
 
-class _Planned(Exception, Observer):
-    def on_run_planned(self, run: Run) -> None:
-        name, blur = run.plan.degradation.blur.name.partition(":")[0], run.plan.degradation.blur.kernel
-        self.kind = "none" if blur.size == 1 else "shake" if name == "motion" else name
-        raise self
-
-
 def turned(case: Case, settings: Settings) -> dict[str, Any]:
-    """Whether the same kind of blur is found after mirroring, transposing or cropping by 3 px, which take turns."""
+    """The kind of blur that is found after mirroring, transposing or cropping by 3 px, which take turns."""
     changed = (case.pixels[:, ::-1], case.pixels.swapaxes(0, 1), case.pixels[3:, 3:])[case.number % 3]
-    kinds = []
-    for pixels in (case.pixels, changed):
-        try:
-            restore(case.picture(pixels), None, settings, [_Planned()])
-        except _Planned as planned:
-            kinds.append(planned.kind)
-    return {"steady": kinds[0] == kinds[1], "kinds": kinds}
+    with suppress(InterruptedError):
+        restore(case.picture(changed), None, settings, [found := _Kind(goes_on=False)])
+    return {"kind": found.kind}
 
 
 RUNS = {"blind": blind, "told": told, "turned": turned}

@@ -6,6 +6,7 @@ processor where it is the faster type.
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from statistics import fmean
 from typing import Any
 from unittest.mock import patch

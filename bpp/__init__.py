@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from bpp.training.data import CropDataModule
     from bpp.training.module import GSDenoiserModule
 
+__version__ = "0.2.0"
+
 __all__ = [
     "BlockPHILA",
     "BlockPHILAReconstructor",

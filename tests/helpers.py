@@ -40,6 +40,19 @@ def camera(clean, kernel, noise, margin=16, seed=0):
     return np.rint(255 * noisy.clip(0, 1)).astype(np.uint8), clean[inner]
 
 
+def varying_blur(plane, psfs, frame=None, mode="constant"):
+    """Each point is spread by a linear blend of the PSFs at the centres of the frame's equal cells."""
+    frame = frame or tuple(slice(0, side) for side in plane.shape)
+    hats = []
+    for part, side, count in zip(frame, plane.shape, psfs.shape, strict=False):
+        centres = part.start + (np.arange(count) + 0.5) * (part.stop - part.start) / count - 0.5
+        hats.append([np.interp(np.arange(side), centres, unit) for unit in np.eye(count)])
+    return sum(
+        ndimage.convolve(plane * np.outer(hats[0][row], hats[1][column]), psfs[row, column], mode=mode)
+        for row, column in np.ndindex(psfs.shape[:2])
+    )
+
+
 def shaky_path():
     """A hook of about 13 px, drawn as a hand that slows down would draw it."""
     time = np.linspace(0, 1, 2000) ** 0.7

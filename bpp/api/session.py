@@ -37,7 +37,7 @@ class Session:
         if log_dir is not None:
             from bpp.batch.dashboard import Dashboard  # it takes seconds to import
 
-            dashboard = Dashboard(Path(log_dir))
+            dashboard = Dashboard(Path(log_dir), settings)
             dashboard.make_folder()
             self._observers.append(dashboard)
 

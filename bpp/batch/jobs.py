@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from bpp.batch.origin import Origin, file_checksums
 from bpp.batch.page.write import is_page
+from bpp.batch.references import references_for
 from bpp.batch.report import is_report
 from bpp.images.foreign import foreign_format, refusal
 from bpp.images.formats import WRITABLE, Carried, recognise, split_series
@@ -74,6 +75,8 @@ class Job:
     """As the user wrote it, or the path within the user's folder."""
     output: Path
     name: str
+    reference: str | None = None
+    """The clean picture that it is scored against."""
 
     @property
     def degraded(self) -> Path:
@@ -97,12 +100,13 @@ def list_jobs(settings: Settings, options: FileOptions) -> Batch:
     inputs = list(_inputs(options, passed_over))
     others = f" in a format that bpp reads, only {listed(passed_over)}" if passed_over else ""
     require(inputs, f"there is no picture in {', '.join(options.image)}{others}")
-    require(options.reference is None or len(inputs) == 1, "--reference scores one picture, and there are several")
     if settings.task == "inpaint" and settings.mask is None:
         require(all(Carried.MISSING in recognise(locate(source)).holds for source, _ in inputs), NO_MASK)
+    partners = references_for(inputs, options.reference)
     jobs = _name_outputs(inputs, options, settings.simulate)
+    jobs = [replace(job, reference=partners.get(job.source)) for job in jobs]
 
-    extras = [source for source in (options.reference, settings.mask) if isinstance(source, str)]
+    extras = [source for source in (*partners.values(), settings.mask) if isinstance(source, str)]
     for source in extras:
         require(_file_of(source).is_file(), f"{source}: no such file")
     kernels = [channel.kernel for channel in settings.channel_settings or [settings]]
@@ -187,10 +191,9 @@ def _inputs(options: FileOptions, passed_over: list[str]) -> Iterator[tuple[str,
             if kind := foreign_format(root):
                 raise InputError(f"{source}: {refusal(kind)}")
             require(root.resolve() != output, f"--output is the input folder {source}; choose another")
-            # Earlier results inside the input are not inputs.
-            results = [
-                folder for folder in (output, Path(FileOptions.output).resolve()) if root.resolve() in folder.parents
-            ]
+            # Earlier results and references inside the input are not inputs.
+            apart = (Path(name).resolve() for name in (output, FileOptions.output, options.reference) if name)
+            results = [folder for folder in apart if root.resolve() in folder.parents]
             paths = [path for path in files_in(root) if not any(map(path.resolve().is_relative_to, results))]
             prefix = Path(root.resolve().name if len(options.image) > 1 else "")
             pictures = set(filter(looks_like_picture, paths))

@@ -110,7 +110,7 @@ class FileRestorationModule(RestorationModule):
         origin = Origin.of(path, settings, options.data_range, self._files)
         resumer = Resumer(job.saved_state, options.resume, self._interrupt, self._files, options.overwrite)
         picture, resumed = resumer.inputs_for(read_stack(path, options.max_megapixels), settings)
-        clean = read_stack(locate(options.reference), options.max_megapixels) if options.reference else None
+        clean = read_stack(locate(job.reference), options.max_megapixels) if job.reference else None
         stack = Stack(picture, resumed, options.data_range, clean, job.name, resumer.as_before)
         picture, scale = stack.picture, 1 if settings.simulate else settings.factor
         dtype, white = depth_for(job.output, picture, stack.white, wide=settings.restores_volumes)
@@ -148,7 +148,11 @@ class FileRestorationModule(RestorationModule):
             psfs = [blur.kernel for blur in stack.blurs]
             write_psfs(Path(options.save_kernel), psfs, stack.blurs[0].voxel, options.overwrite)
         elif options.save_kernel:
-            write_matrix(Path(options.save_kernel), stack.blur.kernel, stack.blur.error, options.overwrite)
+            target = Path(options.save_kernel)
+            if stack.blur.kernel.ndim == 4 and target.suffix.lower() != ".npy":
+                target = target.with_suffix(".npy")
+                lines.append(f"its blur varies over the frame, which a table cannot hold, so it is saved as {target}")
+            write_matrix(target, stack.blur.kernel, stack.blur.error, options.overwrite)
         resumer.discard()
         saved = stack.outputs["image"].picture
         if stack.is_one_plane and (clean or settings.simulate):  # the scores include the file's compression
@@ -166,7 +170,8 @@ class FileRestorationModule(RestorationModule):
 def _history(output: str, used: dict[str, Any]) -> str:
     """What was done to the `image` or the `degraded` picture, in plain ASCII and without the names of files."""
     kernel = used["kernel"]
-    kernel = kernel if is_named(kernel) or kernel.startswith("shake:") or kernel in MICROSCOPES else "from a file"
+    is_file = not (is_named(kernel) or kernel.startswith("shake:") or kernel in (*MICROSCOPES, "stars"))
+    kernel = "from a file" if is_file else kernel
     parts = [f"task {used['task']}", f"kernel {kernel}", f"noise {used['noise']}"]
     parts += [f"scale {used['scale']}"] if used["scale"] > 1 else []
     parts += ["crop {},{},{},{}".format(*used["crop"])] if used["crop"] else []

@@ -126,8 +126,12 @@ class Resumer(Observer):
                 run.start = _Saved(self._path, ["x"])["x"].to(run.problem.measured.device)
 
     def on_run_start(self, run: Run) -> None:
-        if not self._resume:
-            return
+        if self._resume:
+            self._load(run)
+        if not run.method.max_sweeps and run.place[0]:  # a stack whose planes take no steps is saved between them
+            self._save_if_due(run)
+
+    def _load(self, run: Run) -> None:
         with self._opened() as (file, _):
             metadata, keys = file.metadata(), [key for key in set(file.keys()) - {"kernel"} if "/" not in key]
             history = [Step(*values) for values in json.loads(metadata["history"])]
@@ -165,8 +169,10 @@ class Resumer(Observer):
             raise InputError(f"{self._path} is damaged ({first_line(error)}){_AGAIN}") from error
 
     def on_run_step(self, run: Run, step: Step) -> None:
-        if step is not run.method.history[-1]:  # several processes made their steps at once
-            return
+        if step is run.method.history[-1]:  # several processes may have made their steps at once
+            self._save_if_due(run)
+
+    def _save_if_due(self, run: Run) -> None:
         began = time.monotonic()
         said = run.group.gather((self._interrupt.requested, run.group.leads and began >= self._due))
         stopping, due = map(any, zip(*said, strict=True))
@@ -186,7 +192,7 @@ class Resumer(Observer):
         self._due = time.monotonic() + max(PERIOD, 20 * (time.monotonic() - began))
         kind = "planes" if stack.depth_axis is None else "volumes"
         planes = f"{len(stack.finished)} of {len(stack.parts)} {kind} and " * (len(stack.parts) > 1)
-        done = f"{planes}{step.iteration} block updates"
+        done = f"{planes}{len(run.method.history)} block updates"
         require(not stopping, f"interrupted after {done}; run the same command with --resume")
 
     def _save(self, run: Run, tensors: dict[str, Tensor]) -> None:

@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Callable
 
+import bpp
 from bpp.runtime.allocator import keep_freed_memory
 from bpp.runtime.errors import InputError
 from bpp.runtime.interrupt import Abort
@@ -34,6 +35,10 @@ def _status_of(command: Callable[[], int]) -> int:
     except (KeyboardInterrupt, Abort):
         print("interrupted", file=sys.stderr)
         return 130
+
+
+def version_line() -> str:
+    return f"bpp {bpp.__version__}"
 
 
 def quieten_libraries() -> None:

@@ -9,15 +9,25 @@ from typing import Any, NoReturn
 from jsonargparse import ArgumentParser
 
 from bpp.batch.jobs import FileOptions
+from bpp.cli.common import version_line
 from bpp.cli.config import CONFIG_VERSION, as_text, read_config, require_config_version
 from bpp.images.optics import IMMERSIONS
 from bpp.images.picture import MAX_MEGAPIXELS
+from bpp.operators.kernels import FORMS
 from bpp.problem.noise import MODELS
 from bpp.restoration.settings import Settings
 from bpp.runtime.errors import InputError, require
 from bpp.runtime.files import find_config
 
-_EXAMPLES = """examples:
+_EXAMPLES = """methods:
+  The twelve variants of Block-PHILA are named by their parts, as in fb-c-i:
+    fb or gd   forward-backward steps, which solve for the data term; or gradient descent
+    c or bb    a constant steplength; or that of Barzilai and Borwein
+    -i         with inertia
+    -vm        with a variable metric; only for fb
+  gs-pnp, dpir and bcred are earlier methods, to compare with.
+
+examples:
   %(prog)s --image photo.jpg
   %(prog)s --image photo.jpg --crop 900,600,512,512 --strength 2 --output try.png --compare try.html
   %(prog)s --image shaken.png --kernel motion:15,30 --output sharp.png
@@ -52,7 +62,7 @@ _GROUPS: dict[str, list[tuple[str, str, str]]] = {
     "files": [
         ("skip_existing", "BOOL", "leave pictures whose output was made from them"),
         ("resume", "BOOL", "go on with interrupted pictures, and skip those finished with these settings"),
-        ("save_kernel", "FILE", "write the kernel that was used, as .npy or .csv, or in 3-D as .npy or .tif"),
+        ("save_kernel", "FILE", "write the kernel that was used, as .npy, or in 2-D as .csv and in 3-D as .tif"),
         ("data_range", "X", "the value that stands for white (default: from the file's type)"),
         ("max_megapixels", "X", f"refuse larger pictures before decoding them (default: {MAX_MEGAPIXELS:g})"),
         ("axes", "AXES", "those of a stack whose file does not name them, such as ZCYX; C is channels"),
@@ -62,8 +72,8 @@ _GROUPS: dict[str, list[tuple[str, str, str]]] = {
         (
             "kernel",
             "KERNEL",
-            "auto, shake, shake:SIZE, gaussian:STD, gaussian:STD1,STD2,DEGREES, disk:RADIUS, motion:LENGTH,DEGREES, "
-            "box:SIZE, bicubic, widefield, confocal, FILE or FILE.mat:INDEX; or one for each channel, parted by spaces "
+            f"auto, shake, shake:SIZE, stars, {FORMS}, widefield, confocal, FILE or FILE.mat:INDEX; "
+            "or one for each channel, parted by spaces. A 4-D .npy file is a grid of kernels over the frame. "
             "(default: auto for deblur, bicubic for sr, gaussian:1.6 with --simulate)",
         ),
         ("scale", "N", "super-resolution factor (default: 2)"),
@@ -114,8 +124,8 @@ _GROUPS: dict[str, list[tuple[str, str, str]]] = {
     "experiments": [
         ("simulate", "BOOL", "take the picture as clean: degrade it, save that too, restore it and score the result"),
         ("seed", "N", "for the simulated noise (default: 0)"),
-        ("reference", "FILE", "a clean picture to score against"),
-        ("report", "FILE", "write a JSON report"),
+        ("reference", "PATH", "a clean picture to score against, or a folder of them with the inputs' names"),
+        ("report", "FILE", "write a report: a .csv table with a row for each picture, or else JSON with every setting"),
         ("log_dir", "DIR", "TensorBoard events go below it; none turns them off (default: runs/)"),
     ],
     "memory and devices": [
@@ -137,7 +147,7 @@ _GROUPS: dict[str, list[tuple[str, str, str]]] = {
         ("num_nodes", "N", "machines that share the work (default: 1)"),
     ],
     "the solver": [
-        ("method", "NAME", "{fb,gd}-{bb,c}[-i], fb-{bb,c}[-i]-vm, gs-pnp, dpir or bcred (default: from the weights)"),
+        ("method", "NAME", "see the methods below (default: fb-c-i, and gd-c-i for Cauchy noise)"),
         ("denoiser", "NAME", "for dpir and bcred: gs (default), drunet or dncnn; NAME:FILE gives its weights"),
         ("max_sweeps", "N", "a sweep updates every block once (default: from the weights)"),
         ("tol", "X", "stop at this relative change in F; 0 runs every sweep (default: from the weights)"),
@@ -191,6 +201,7 @@ def _parser() -> ArgumentParser:
         formatter_class=_Formatter,
         allow_abbrev=False,
     )
+    parser.add_argument("--version", action="version", version=version_line(), help="print the version")
     for title, options in _GROUPS.items():
         group = parser.add_argument_group(title)
         for name, placeholder, text in options:

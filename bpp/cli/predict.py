@@ -17,7 +17,7 @@ from bpp.batch.dashboard import Dashboard
 from bpp.batch.jobs import Batch, FileOptions, Job, listed
 from bpp.batch.module import FileRestorationModule
 from bpp.batch.page.sources import page_shares, write_comparison
-from bpp.batch.report import Outcome, write_report
+from bpp.batch.report import Outcome, means, write_report
 from bpp.cli.common import quieten_libraries
 from bpp.cli.hardware import trainer_arguments
 from bpp.restoration.settings import BASELINES, Settings
@@ -25,13 +25,17 @@ from bpp.runtime.devices import load_libraries
 from bpp.runtime.errors import InputError, first_line
 from bpp.runtime.interrupt import Interrupt
 from bpp.runtime.processes import hang_up
+from bpp.runtime.streams import warn
 
 
 def predict(settings: Settings, options: FileOptions, batch: Batch, command: str) -> int:
     jobs, finished, passed_over = batch
+    lone = [job.source for job in jobs if options.reference and not job.reference]
     quieten_libraries()
-    dashboard = Dashboard(options.logs) if options.logs else None
+    dashboard = Dashboard(options.logs, settings) if options.logs else None
     trainer = _trainer(options, [Console(), *([dashboard] if dashboard else [])])
+    if lone and trainer.is_global_zero:
+        warn(f"{len(lone)} have no partner in {options.reference}, and are not scored: {', '.join(lone)}")
     os.environ.setdefault("LOCAL_WORLD_SIZE", str(trainer.num_devices))  # the processes that share this host's memory
     load_libraries(trainer.strategy.root_device)  # before the module measures what the process holds
     with Interrupt() as interrupt:
@@ -59,6 +63,13 @@ def predict(settings: Settings, options: FileOptions, batch: Batch, command: str
             print(f"{len(passed_over)} passed over, as not pictures in a format that bpp reads: {listed(passed_over)}")
         for outcome in failures:
             print(f"  {outcome.error}", file=sys.stderr)
+    restored = [outcome.entry for outcome in outcomes if not outcome.error]
+    if (scored := sum(entry["psnr"] is not None for entry in restored)) > 1:
+        mean = means(restored)
+        similarity = f", SSIM {mean['ssim']:.3f}" if "ssim" in mean else ""
+        print(f"Mean of the {scored} that were scored: PSNR {mean['psnr']:.2f} dB{similarity}")
+    if dashboard:
+        dashboard.add_summary(restored)
     if settings.simulate and len(jobs) == 1 and not failures:
         print(f"Degraded picture: {jobs[0].degraded}")
     if options.compare and (finished or len(failures) < len(outcomes)):

@@ -10,14 +10,14 @@ from pkgutil import resolve_name
 from typing import Any
 
 import yaml
-from jsonargparse import Namespace
+from jsonargparse import DefaultHelpFormatter, Namespace
 from lightning import Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from bpp.batch.jobs import ACCELERATORS
-from bpp.cli.common import quieten_libraries, run
+from bpp.cli.common import quieten_libraries, run, version_line
 from bpp.cli.config import CONFIG_VERSION, as_text, read_config, require_config_version
 from bpp.cli.hardware import trainer_arguments
 from bpp.cli.launchers import ignore_idle_allocation, is_spare_task, launched_tasks
@@ -56,6 +56,31 @@ _NETWORKS = {
 _FOLDER_VARIABLE = "BPP_RUN_FOLDER"  # tells the processes that Lightning starts which folder the first one made
 
 
+_DESCRIPTION = """Train or fine-tune a GS-DRUNet. With no options, it makes a short run on sample photos.
+
+everyday options:
+  --config FILE            a recipe, such as configs/finetune.yaml
+  --data.train_dir DIR     a folder of clean, sharp pictures to learn from
+  --data.val_dir DIR       others to validate on (default: a tenth of those)
+  --output DIR             the run's folder, which gets weights.safetensors
+  --resume                 go on with the run in that folder
+  --model.weights SOURCE   start from bundled (default), official, none or a file
+  --model.loss LOSS        denoising (default), or restoration, through the solver
+  --model.lr X             the peak learning rate
+  --trainer.max_steps N    how long to train; or give --model.minutes
+  --data.batch_size N      lower it if memory runs out
+  --version                print the version
+
+example:
+  %(prog)s --config configs/finetune.yaml --data.train_dir clean/ --output runs/mine
+
+All options follow, with those of Lightning's Trainer."""
+
+
+class _Formatter(DefaultHelpFormatter, argparse.RawDescriptionHelpFormatter):
+    """It keeps the description's lines."""
+
+
 class _Parser(LightningArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> Any:
         raise InputError(message)
@@ -63,7 +88,7 @@ class _Parser(LightningArgumentParser):
 
 class _CommandLine(LightningCLI):
     def init_parser(self, **kwargs: Any) -> LightningArgumentParser:
-        parser = _Parser(description="Train or fine-tune a GS-DRUNet. With no options: a short run on sample photos.")
+        parser = _Parser(usage="%(prog)s [options]", description=_DESCRIPTION, formatter_class=_Formatter)
         parser.add_argument("-c", "--config", action="config", help="YAML with the same keys; later options win.")
         return parser
 
@@ -78,7 +103,9 @@ class _CommandLine(LightningCLI):
             default="denoiser",
             help="What to train: the GS denoiser, or one of the two networks that estimate the noise and the blur.",
         )
-        parser.add_argument("--version", type=int, default=CONFIG_VERSION, help="The format version of a config file.")
+        parser.add_argument(
+            "--version", type=int, default=CONFIG_VERSION, help="With a number: a config's format version."
+        )
         parser.set_defaults({f"trainer.{key}": value for key, value in _TRAINER_DEFAULTS.items()})
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
@@ -151,6 +178,10 @@ def main() -> int:
 
 
 def _train() -> int:
+    arguments = sys.argv[1:]
+    if "--version" in arguments and not [*arguments, ""][arguments.index("--version") + 1].isdigit():
+        print(version_line())
+        return 0
     quieten_libraries()
     if is_spare_task():
         print("Nothing to do: srun did not start these tasks, so task 0 does the training.")
@@ -177,7 +208,7 @@ def _train() -> int:
         print(reason)
         return 0
     if config.trainer.logger in (None, True):
-        trainer.logger = StepLogger(folder)
+        trainer.logger = StepLogger(folder, _main_settings(config))
 
     saver = RunFolder(folder, cli.config_text, cli.recipe, config.resume)
     with Interrupt() as interrupt:
@@ -224,6 +255,12 @@ def _folder(output: str | None, trainer: Trainer) -> Path:
     if _FOLDER_VARIABLE not in os.environ or "LOCAL_RANK" not in os.environ:
         os.environ[_FOLDER_VARIABLE] = str(new_folder(Path("runs"), "train"))
     return Path(os.environ[_FOLDER_VARIABLE])
+
+
+def _main_settings(config: Namespace) -> dict[str, Any]:
+    """Those by which TensorBoard's HParams page tells runs apart."""
+    recipe = _recipe(config)
+    return {"network": config.network} | {f"{part}.{key}": own for part in recipe for key, own in recipe[part].items()}
 
 
 def _kernels(config: Namespace, rename: Callable[[Path], str]) -> list[str] | None:

@@ -127,7 +127,10 @@ def _read_all(path: Path, longest_side: int) -> list[NDArray[Any]]:
         picture = read_stack(path, longest_side**3 / 1e6)
         if picture.channel_count > 1 and len(picture.planes) > 1:  # a 3-D PSF for each channel
             return list(np.moveaxis(picture.pixels[..., 0], picture.plane_axes.index("C"), 0))
-        return [picture.pixels.mean(axis=-1) if picture.is_plain and "SYX" not in picture.axes else picture.stored()]
+        if picture.is_plain and "SYX" not in picture.axes:
+            return [picture.pixels.mean(axis=-1)]
+        require(picture.stored().squeeze().ndim < 4, "it has four axes or more; give a field of PSFs as a .npy file")
+        return [picture.stored().squeeze()]
     if name := foreign_format(path):
         raise InputError(refusal(name))
     return [parse_table(read_text(path, MOST_TEXT_BYTES))]

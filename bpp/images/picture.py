@@ -82,6 +82,8 @@ class Picture:
     """Whether its first row is the lowest, as FITS may say. It is restored in that order, which its PSF shares."""
     sampling: Sampling = Sampling()  # noqa: RUF009
     optics: Optics = Optics()  # noqa: RUF009
+    mosaic: NDArray[np.bool_] | None = None
+    """3×2×2: where each colour was measured in the first cell of a colour mosaic. The other values are interpolated."""
     history: str = ""
     """What bpp did to it, for formats that keep a history."""
     origin: str = ""
@@ -265,7 +267,8 @@ class Picture:
             stored = stored.squeeze()
         require(stored.ndim == len(axes), f"axes {axes} do not fit its shape, {'×'.join(map(str, stored.shape))}")
         named = from_array(stored, axes, exact=True)
-        return replace(self, pixels=named.pixels, alpha=named.alpha, axes=axes)
+        mosaic = self.mosaic if named.pixels.shape[-3:] == self.pixels.shape[-3:] else None
+        return replace(self, pixels=named.pixels, alpha=named.alpha, axes=axes, mosaic=mosaic)
 
     def _lacks(self, values: NDArray[Any]) -> NDArray[np.bool_]:
         return ~np.isfinite(values) | (values == self.no_data if self.no_data is not None else False)

@@ -40,14 +40,14 @@ class Axis:
         frame = slice(before, before + length)
         return cls(measured, before + length + after, frame, taps, centre + before, scale, circular)
 
-    def span(self, part: slice) -> "_Span":
+    def span(self, part: slice) -> "Span":
         """The measurements that the unknowns in `part` reach."""
         length = part.stop - part.start
         first = math.ceil((part.start - self.anchor) / self.scale)
         stop = (part.stop + self.taps - 2 - self.anchor) // self.scale + 1
         if self.circular and (stop - first > self.measured or length == self.canvas):
             everything = slice(0, self.measured)
-            return _Span(length, self.measured, self.canvas, self.anchor - part.start, [(everything, everything)])
+            return Span(length, self.measured, self.canvas, self.anchor - part.start, [(everything, everything)])
         if not self.circular:
             first, stop = max(first, 0), min(stop, self.measured)
         count = max(0, stop - first)
@@ -57,11 +57,11 @@ class Axis:
         first %= self.measured
         split = min(count, self.measured - first)
         pieces = [(slice(first, first + split), slice(0, split)), (slice(0, count - split), slice(split, count))]
-        return _Span(length, count, period, shift, pieces[: 1 + (split < count)])
+        return Span(length, count, period, shift, pieces[: 1 + (split < count)])
 
 
 @dataclass(frozen=True)
-class _Span:
+class Span:
     """`length` unknowns reach `count` measurements, through an FFT of size `period`.
 
     Each piece pairs a slice of all measurements with its slice of these; a circular border makes two.
@@ -106,7 +106,7 @@ class Convolution(Operator):
         key = (*((span.period, span.shift) for span in spans), self.scale, like.dtype, like.device)
         if key not in self._filters:
             self._filters[key] = _Filter(self.kernel, spans, self.scale, like)
-        return _Window(self, spans, self._filters[key])
+        return _FilterWindow(self, spans, self._filters[key])
 
     def apply(self, x: Tensor) -> Tensor:
         result = new_like(x, (len(x), *(axis.measured for axis in self.axes)))
@@ -171,7 +171,7 @@ def _spectrum(x: Tensor, grid: tuple[int, ...]) -> Tensor:
 class _Filter:
     """The kernel's transfer function on one FFT grid. Blocks of one size share it."""
 
-    def __init__(self, kernel: NDArray[np.float64], spans: list[_Span], scale: int, like: Tensor) -> None:
+    def __init__(self, kernel: NDArray[np.float64], spans: list[Span], scale: int, like: Tensor) -> None:
         self.grid, self.kept = tuple(span.period for span in spans), (slice(None, None, scale),) * len(spans)
         places = ((np.arange(taps) - span.shift) % span.period for taps, span in zip(kernel.shape, spans, strict=True))
         folded = np.zeros(self.grid)
@@ -189,12 +189,11 @@ class _Filter:
         return _spectrum(coarse, coarse.shape).real.clamp(min=0)
 
 
-class _Window(LocalOperator):
-    def __init__(self, operator: Convolution, spans: list[_Span], kernel: _Filter) -> None:
-        self._spans, self._filter, self._scale = spans, kernel, operator.scale
-        self._gain = operator.kernel.item() if operator.is_pointwise else None
-        covers = tuple(span.length for span in spans) == operator.domain
-        self.has_closed_form = operator.is_pointwise or (operator.circular and covers)
+class Window(LocalOperator):
+    """A block that reaches the measurements of these `spans`, one for each axis."""
+
+    def __init__(self, spans: list[Span]) -> None:
+        self._spans = spans
 
     def take(self, measurements: Tensor) -> Tensor:
         for dim, span in enumerate(self._spans, start=1):
@@ -206,6 +205,15 @@ class _Window(LocalOperator):
         for pieces in product(*(span.pieces for span in self._spans)):
             among_all, among_own = zip(*pieces, strict=True)
             measurements[:, *among_all] += change[:, *among_own]
+
+
+class _FilterWindow(Window):
+    def __init__(self, operator: Convolution, spans: list[Span], kernel: _Filter) -> None:
+        super().__init__(spans)
+        self._filter, self._scale = kernel, operator.scale
+        self._gain = operator.kernel.item() if operator.is_pointwise else None
+        covers = tuple(span.length for span in spans) == operator.domain
+        self.has_closed_form = operator.is_pointwise or (operator.circular and covers)
 
     def apply(self, step: Tensor) -> Tensor:
         if self._gain is not None:

@@ -14,12 +14,16 @@ Kernel = NDArray[np.float64]
 
 MAX_SIDE = 255
 MICROSCOPES = ("widefield", "confocal")
-FORMS = "gaussian:STD, gaussian:STD1,STD2,DEGREES, disk:RADIUS, motion:LENGTH,DEGREES, box:SIZE, bicubic"
+FORMS = (
+    "gaussian:STD, gaussian:STD1,STD2,DEGREES, disk:RADIUS, motion:LENGTH,DEGREES, box:SIZE, "
+    "lens:CENTRE,HALFWAY,CORNER, bicubic"
+)
+_LENS_CELLS = 9
 
 
 @dataclass(frozen=True)
 class Blur:
-    """A kernel, and what the user calls it."""
+    """A kernel, and what the user calls it. The kernel is a matrix, a 3-D PSF, or a 4-D field of matrices."""
 
     name: str
     kernel: Kernel = field(repr=False, compare=False)
@@ -37,7 +41,19 @@ class Blur:
     @property
     def is_found_shake(self) -> bool:
         """Whether it is an estimate of free form. All the named shapes look the same upside down."""
-        return bool(self.error) and not np.allclose(self.kernel, self.kernel[::-1, ::-1])
+        return bool(self.error) and not np.allclose(self.kernel, self.kernel[..., ::-1, ::-1])
+
+    @property
+    def typical(self) -> Kernel:
+        """The kernel itself, or the mean of a field."""
+        return self.kernel.mean(axis=(0, 1)) if self.kernel.ndim == 4 else self.kernel
+
+    @property
+    def sharpest(self) -> Kernel:
+        """The kernel itself, or the one of a field that blurs least."""
+        if self.kernel.ndim < 4:
+            return self.kernel
+        return max((psf for row in self.kernel for psf in row), key=lambda psf: np.square(psf).sum())
 
     @classmethod
     def named(cls, spec: str, scale: int = 1) -> "Blur":
@@ -61,7 +77,8 @@ def named_kernel(spec: str, scale: int = 1) -> Kernel:
     except (KeyError, ValueError):
         raise InputError(f"kernel {spec!r} is not one of {FORMS}") from None
     try:
-        return normalised(build(*numbers))
+        kernel = build(*numbers)
+        return kernel if kernel.ndim == 4 else normalised(kernel)
     except InputError as error:
         raise InputError(f"kernel {spec!r}: {error}") from error
 
@@ -122,6 +139,33 @@ def box(side: float) -> Kernel:
     return np.ones((int(side), int(side)))
 
 
+def lens(centre: float, halfway: float, corner: float, aspect: float = 1.0) -> Kernel:
+    """A field of Gaussians, with these standard deviations on the way from the frame's middle to any corner.
+
+    `aspect` is the frame's width over its height, which makes the lines of equal blur circles.
+    """
+    require(min(centre, halfway, corner) >= 0, "a standard deviation must not be negative")
+    require(aspect > 0, "the frame's width over its height must be positive")
+    down, across = np.meshgrid(*[(2 * np.arange(_LENS_CELLS) + 1) / _LENS_CELLS - 1] * 2, indexing="ij")
+    stds = lens_widths((centre, halfway, corner), np.hypot(down, aspect * across) / math.hypot(1, aspect))
+    side = len(gaussian(stds.max()))
+    psfs = (normalised(gaussian(std)) for std in stds.flat)
+    return np.reshape([np.pad(psf, (side - len(psf)) // 2) for psf in psfs], (*stds.shape, side, side))
+
+
+def lens_widths(stds: Any, distances: Any) -> NDArray[np.float64]:
+    """On the parabola through a `lens`'s three `stds`, at `distances` from 0 in the middle to 1 in a corner."""
+    return np.polyval(np.polyfit([0, 0.5, 1], stds, 2), distances).clip(0)
+
+
+def tiled(kernel: Kernel) -> Kernel:
+    """For showing: a field's PSFs side by side, each with its peak at 1. Any other kernel stays as it is."""
+    if kernel.ndim < 4:
+        return kernel
+    rows, columns = (slice(None, None, math.ceil(count / _LENS_CELLS)) for count in kernel.shape[:2])
+    return np.block([[psf / psf.max() for psf in row] for row in kernel[rows, columns]])
+
+
 def bicubic(scale: int) -> Kernel:
     """Followed by `[::scale, ::scale]`, this is Pillow's bicubic reduction, which aligns pixel centres."""
     offsets = np.arange(3 * scale, -3 * scale - 1, -1)
@@ -151,4 +195,5 @@ _SHAPES: dict[str, tuple[Callable[..., Kernel], tuple[int, ...]]] = {
     "disk": (disk, (1,)),
     "motion": (motion, (2,)),
     "box": (box, (1,)),
+    "lens": (lens, (3, 4)),
 }

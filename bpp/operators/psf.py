@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bpp.operators.kernels import Blur, Kernel, normalised
+from bpp.runtime.errors import InputError
 
 _LEAST_SIDE = 7
 _LEAST_PEDESTAL = 0.02
@@ -13,7 +14,9 @@ _LEAST_PEDESTAL = 0.02
 
 
 def measured_blur(name: str, values: Any, error: float = 0.0) -> Blur:
-    """From a matrix or a volume."""
+    """From a matrix, a volume, or a field of matrices with four axes."""
+    if np.ndim(values) == 4 and math.prod(np.shape(values)[:2]) > 1:
+        return _measured_field(name, np.asarray(values), error)
     kernel, remarks = normalised(values, 3 if np.squeeze(values).ndim == 3 else 2), []
     if min(kernel.shape) >= _LEAST_SIDE and _wraps(kernel):
         kernel = np.fft.fftshift(kernel)
@@ -28,6 +31,20 @@ def measured_blur(name: str, values: Any, error: float = 0.0) -> Blur:
         remarks.append(f"the PSF {name} had negative values, which no light has, and they were set to 0")
         kernel = normalised(kernel.clip(0), 3)
     return Blur(name, kernel, error, tuple(remarks))
+
+
+def _measured_field(name: str, values: Kernel, error: float) -> Blur:
+    """Each of its PSFs is checked and mended as a single one is."""
+    blurs = []
+    for row, column in np.ndindex(values.shape[:2]):
+        try:
+            blurs.append(measured_blur(name, values[row, column]))
+        except InputError as fault:
+            shape = "×".join(map(str, values.shape))
+            where = f"in row {row} and column {column} of a field of {shape} (rows × columns × height × width)"
+            raise InputError(f"{where}, {fault}") from None
+    remarks = max((blur.remarks for blur in blurs), key=len)
+    return Blur(name, np.reshape([blur.kernel for blur in blurs], values.shape), error, remarks)
 
 
 def _wraps(kernel: Kernel) -> bool:

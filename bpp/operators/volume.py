@@ -17,11 +17,6 @@ LARGEST_GRID = 8_000_000
 """The voxels of one FFT, unless the PSF alone takes more."""
 
 
-def blur_operator(kernel: Kernel, shape: tuple[int, ...], scale: int, circular: bool) -> Convolution:
-    """The convolution by a 2-D or a 3-D kernel. The arguments are those of `Convolution`."""
-    return VolumeBlur(kernel, shape, circular) if kernel.ndim == 3 else Convolution(kernel, shape, scale, circular)
-
-
 class VolumeBlur(Convolution):
     """A convolution by a non-negative 3-D PSF that sums to 1, for measurements whose sides end `shape`."""
 

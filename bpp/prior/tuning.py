@@ -19,6 +19,9 @@ VOLUME = "volume"
 _LARGE = 1_000_000
 """From so many pixels, the last tenth of a dB is not worth the minutes that it takes."""
 
+_SKY_ERROR = 0.01
+"""What a PSF's error adds to the noise between the stars. It was chosen on simulated galaxies."""
+
 _MARGIN_LEVEL, _WIDE_KERNEL = 0.0016, 27
 """The least noise level for the start's fit under a kernel so wide, or its barely seen margin rings."""
 
@@ -36,6 +39,8 @@ class Difficulty:
     """Whether the data term is Poisson's."""
     pixels: int = 0
     kernel_side: int = 0
+    starry: bool = False
+    """Whether it is what lies between the stars of a star field."""
 
     @property
     def features(self) -> tuple[float, float, float]:
@@ -73,6 +78,10 @@ def defaults_for(tuning: str, difficulty: Difficulty, learned: Mapping[str, Lear
     """The rules named `tuning`, corrected by what was learned for this task under Gaussian noise."""
     require(tuning in _TUNINGS, f"the weights ask for the defaults {tuning!r}; upgrade block-phila to use them")
     rules = _TUNINGS[tuning](difficulty)
+    if difficulty.starry:
+        plain = defaults_for(tuning, replace(difficulty, starry=False), learned)
+        factor = 1 + (_SKY_ERROR / max(difficulty.noise_level, LOWEST_NOISE)) ** 2
+        return replace(plain, rho_at=lambda chosen: factor * plain.rho_at(chosen))
     if difficulty.task == PHYSICS:  # at faint noise, a whole step would remove detail that was measured
         share = 1 - _hardness(difficulty) * max(0.0, 1 - difficulty.noise_level / (2 * rules.sigma))
         return replace(rules, max_sweeps=max(rules.max_sweeps, 24), tau=1.0, final_share=share)

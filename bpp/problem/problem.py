@@ -41,6 +41,12 @@ class Problem:
         """That of x."""
         return self.operator.channels or len(self.measured), *self.operator.domain
 
+    @property
+    def is_its_own_start(self) -> bool:
+        """Whether the measurements are the picture itself, whole, with nothing but Gaussian noise in it."""
+        is_plain = self.noise.least_squares and self.floor is None and not self.clipped
+        return is_plain and self.operator.reach is not None and self.operator.summary.is_identity
+
     def data_term(self) -> DataTerm:
         return DataTerm(self.operator, self.measured, self.noise, self._clipped_sides(), self.floor)
 

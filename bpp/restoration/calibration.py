@@ -2,30 +2,45 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
 
 from bpp.estimates.extent import occupied
 from bpp.estimates.photons import Photons
 from bpp.estimates.sampling import Array
-from bpp.estimates.stars import find_stars, has_dark_sky, spreads_light, star_radius
+from bpp.estimates.stars import find_stars, has_dark_sky, middle_colour, spreads_light, width_of
 from bpp.problem.noise.poisson import Counts
 from bpp.problem.problem import without_outliers
 from bpp.problem.units import Units
 from bpp.restoration.settings import BASELINES, Settings
 from bpp.runtime.errors import require
-from bpp.runtime.storage import in_strips, thinned
+from bpp.runtime.storage import in_strips, new_array, thinned
 
 _LEAST_SPAN, _LEAST_SPAN_OF_8_BITS, _MOST_OVERSHOOT = 0.6, 0.25, 0.25
 """A picture that fills its own scale this well stays on it."""
 _STRONGEST_NOISE = 0.15
 """The networks were trained up to 0.2."""
-_LEAST_DEVIATIONS, _FAINTEST = 60, 1e-5
-"""An empty sky spans this many deviations of its noise, which is at least this share of the brightest star."""
+_SKY_SPAN, _FAINTEST = (60, 150), 1e-5
+"""The sky between stars spans so many deviations of its noise, which is at least this share of the brightest star.
+
+On a wider scale, the prior would take faint structure for noise.
+"""
+_OUTSHINE = 4
+_USUAL_WIDTH, _BRIGHT_STAR = 1.5, 10
+"""The standard deviation of a star under an unknown PSF, and the signal-to-noise ratio from which it is left out."""
 _SIMULATED_PEAK = 100
 """Photons at white."""
+
+
+class _Sky(NamedTuple):
+    picture: Tensor
+    """With NaN at and round the stars."""
+    black: float
+    white: float
 
 
 def simulated_counts(settings: Settings, white: float) -> Counts:
@@ -43,62 +58,69 @@ def calibrate(picture: Tensor, settings: Settings, white: float, rescale: bool, 
     values = _sample(without_outliers(picture, settings.noise_model))
     if not len(values):
         return Units()
+    low, high = occupied(values)
+    fills, sky = not counts and _fills_its_scale(picture, low, high, white, integer), None
+    if (counts and (rescale or settings.simulate)) or (not (counts or fills and integer) and settings.detects_artifacts):
+        sky = _between_stars(picture, settings)
+    if sky and may_count and not counts:  # a star field is taken with a linear detector, however rough its scene is
+        counts = detector_counts(sky.picture, settings, white, surely=True)
     if counts and settings.blur.kernel.size == settings.factor == 1 and not settings.estimates_blur:
         return stabilised_units(picture, counts)
-    low, high = occupied(values)
+    values, low, high = (_sample(sky.picture), sky.black, sky.white) if sky else (values, low, high)
     if counts:
-        if not (rescale or settings.simulate):
-            low, high = 0.0, 1.0
-        elif sky := _between_stars(picture, settings, high - low):
-            values, low, high = sky
+        low, high = (low, high) if rescale or settings.simulate else (0.0, 1.0)
         deviation = math.sqrt(counts.gain * max(values.mean() - counts.zero, counts.gain))
         span = max(high - low, deviation / _STRONGEST_NOISE)
         return Units(low, span, counts, deviation / span)
+    return Units() if (fills and not sky) or high == low else Units(low, high - low)
+
+
+def _fills_its_scale(picture: Tensor, low: float, high: float, white: float, integer: bool) -> bool:
+    """Whether a picture whose values occupy `low` to `high` can stay on its own scale."""
     if integer and white == 255:
-        fills = (
-            in_strips(lambda part: part.nan_to_num(low).amax(2, True), picture).max().item() - low
-            >= _LEAST_SPAN_OF_8_BITS
-        )
-    else:
-        inside = low >= -_MOST_OVERSHOOT and high <= 1 + _MOST_OVERSHOOT
-        fills = (integer or white == 1) and inside and high - low >= _LEAST_SPAN
-    if (
-        not (fills and integer)
-        and settings.detects_artifacts
-        and (sky := _between_stars(picture, settings, high - low))
-    ):
-        fills, (_, low, high) = False, sky
-    return Units() if fills or high == low else Units(low, high - low)
+        brightest = in_strips(lambda part: part.nan_to_num(low).amax(2, True), picture).max().item()
+        return bool(brightest - low >= _LEAST_SPAN_OF_8_BITS)
+    inside = low >= -_MOST_OVERSHOOT and high <= 1 + _MOST_OVERSHOOT
+    return (integer or white == 1) and inside and high - low >= _LEAST_SPAN
 
 
-def _between_stars(picture: Tensor, settings: Settings, span: float) -> tuple[Array, float, float] | None:
-    """The values there, with their black and white, if stars take up most of the `span`."""
-    if settings.nonnegative is False or settings.method in BASELINES or not spreads_light(settings.blur.kernel):
+def _between_stars(picture: Tensor, settings: Settings) -> _Sky | None:
+    """None unless there are stars that far outshine all else."""
+    if settings.nonnegative is False or settings.method in BASELINES or not spreads_light(settings.blur.typical):
         return None
     median = thinned(picture).nanmedian().item()
     filled = in_strips(lambda part: part.float().nan_to_num(median, median, median), picture)
     if not has_dark_sky(filled):
         return None
     noise = max(thinned(filled).diff().abs().nanmedian().item(), _FAINTEST * (filled.max() - filled.min()).item())
-    radius = 8 if settings.estimates_blur else star_radius(settings.blur.kernel, settings.factor)
-    stars = find_stars(filled, radius, lambda brightness: np.full_like(brightness, noise))
-    values = _sample(in_strips(lambda part, lit: part.where(lit == 0, torch.nan), picture, stars.painted(picture, 1.0)))
+    given = settings.blur.kernel.size > 1
+    width = width_of(settings.blur.typical) / settings.factor if given else _USUAL_WIDTH
+    stars = find_stars(middle_colour(filled), width, lambda brightness: np.full_like(brightness, noise), _BRIGHT_STAR)
+    peaks = new_array(picture.shape[1:], bool)
+    peaks[*stars.pixels.T] = True
+    lit = in_strips(lambda part: ndimage.maximum_filter(part, 2 * stars.radius + 1), peaks, reach=stars.radius)
+    lit = torch.from_numpy(lit).to(picture.device)
+    between = in_strips(lambda part, near: part.masked_fill(near, torch.nan), picture, lit)
+    values = _sample(between)
     if not (stars and len(values)):
         return None
     low, high = occupied(values)
-    high = max(high, low + _LEAST_DEVIATIONS * noise)
-    return (values, low, high) if 4 * (high - low) < span else None
+    span = float(np.clip(high - low, *np.multiply(_SKY_SPAN, noise)))
+    return _Sky(between, low, low + span) if filled.max().item() - low > _OUTSHINE * max(high - low, span) else None
 
 
-def detector_counts(picture: Tensor, settings: Settings, white: float) -> Counts | None:
-    """As they were simulated or given, with estimates for the rest. None if `auto` finds no photon noise."""
+def detector_counts(picture: Tensor, settings: Settings, white: float, surely: bool = False) -> Counts | None:
+    """As they were simulated or given, with estimates for the rest. None if `auto` finds no photon noise.
+
+    `surely` says that it is known to be there, so that it need only be measurable.
+    """
     if settings.simulate:
         return simulated_counts(settings, white)
     given = settings.gain, settings.offset, settings.read_noise
     if settings.gain and settings.offset is not None and settings.read_noise is not None:
         return Counts(settings.gain, settings.offset, settings.read_noise).within(0, white)
     photons = Photons(picture)
-    if settings.noise == "auto" and not photons.is_convincing():
+    if settings.noise == "auto" and not (photons.measurable if surely else photons.is_convincing()):
         return None
     require(photons.measurable, "its photon noise cannot be measured; give gain, offset and read_noise")
     found = photons.counts(*(None if value is None else value / white for value in given)).within(0, 1 / white)

@@ -30,7 +30,8 @@ def flaw_of(x: Tensor, plan: Plan) -> str:
     """What is wrong with the solver's `x` as the plan's result, as the end of a sentence. Empty if nothing is."""
     problem, degradation = plan.problem, plan.degradation
     measured = without_outliers(problem.measured, type(problem.noise))
-    can_ring = degradation.blur.kernel.size > 1 and not problem.is_volume  # the judge knows only photos
+    is_photo = not (problem.is_volume or degradation.stars)  # the judge knows nothing else
+    can_ring = degradation.blur.kernel.size > 1 and is_photo
     if can_ring and min(measured.shape[1:]) >= PATCH and _rings(x, measured, plan):
         return "rings"
     residuals, spread = _residuals(x, measured, problem)
@@ -78,7 +79,7 @@ def _rings(x: Tensor, measured: Tensor, plan: Plan) -> bool:
         return False
     enlarged = Crop(before, np.ones(before.shape, bool), crop.contrast, crop.black)
     judge = Judge(enlarged, problem.noise.deviation / len(x) ** 0.5)
-    return judge.of_result(after, plan.degradation.blur.kernel).gain < _LEAST_GAIN
+    return judge.of_result(after, plan.degradation.blur.typical).gain < _LEAST_GAIN
 
 
 def _roughness(plane: Plane) -> float:

@@ -12,10 +12,10 @@ from torch import Tensor
 from bpp.estimates.blur import NO_BLUR
 from bpp.estimates.choice import Candidates, fills_its_window, mixes_light
 from bpp.estimates.highlights import lamps
+from bpp.estimates.mosaic import samples
 from bpp.estimates.noise import NoiseReading, read_noise
 from bpp.estimates.overlays import overlay
-from bpp.estimates.sampling import Plane, spectrum_side
-from bpp.estimates.stars import Stars, find_stars, has_dark_sky, spreads_light, star_radius
+from bpp.estimates.sampling import spectrum_side
 from bpp.operators.interpolation import fill_holes
 from bpp.operators.kernels import Blur
 from bpp.prior.tuning import LOWEST_NOISE
@@ -28,7 +28,8 @@ from bpp.restoration.exclusions import Reason
 from bpp.restoration.ignored import ignored_options
 from bpp.restoration.observation import Observation
 from bpp.restoration.plan import Degradation
-from bpp.restoration.settings import BASELINES, NO_MASK, Settings
+from bpp.restoration.settings import NO_MASK, Settings
+from bpp.restoration.sky import Sky
 from bpp.runtime.errors import require
 from bpp.runtime.storage import in_strips
 
@@ -47,7 +48,6 @@ _CUT_OFF = (
 _TOO_SHARP = "is too sharp for the blur, like a border, a caption or lights that burnt out, and was left as it is"
 _PHOTONS = "its noise grows with the brightness, and was taken for photon noise; --noise gaussian turns that off"
 _LIGHT = "the blur was undone in linear light, which fits it better; --linear-light false turns that off"
-_STARS = "were given their measured flux; --nonnegative false turns that off"
 _NO_BLUR = "no blur was found that fits all of it"
 
 
@@ -76,7 +76,7 @@ def diagnose(observation: Observation, settings: Settings) -> tuple[Degradation,
         clipped = observation.integer and int(np.count_nonzero(blur.kernel)) > 1
     noise = _noise(settings, units, max(level, LOWEST_NOISE), blur)
     nonnegative = bool(units.counts) if settings.nonnegative is None else settings.nonnegative
-    stars = None if units.stabilised else inquiry.stars(blur, noise, nonnegative)
+    stars, observation = inquiry.sky.sources(observation, blur, noise, nonnegative)
     excluded = observation.excluded.adding(inquiry.too_sharp(blur, clipped, level), Reason.TOO_SHARP)
     found_light = settings.linear_light is None and inquiry.mixes_light(blur)
     if found_light:
@@ -121,22 +121,22 @@ class _Inquiry:
     def __init__(self, observation: Observation, settings: Settings) -> None:
         self._observation, self._settings = observation, settings
         units = observation.units
-        is_plain_file = observation.integer and units.is_identity
-        may_show_stars = settings.detects_artifacts and settings.mask is None and settings.method not in BASELINES
-        self._starry = may_show_stars and not is_plain_file and has_dark_sky(observation.measured)
-        self._photo = settings.detects_artifacts and not (units.counts or self._starry)
+        self.remarks = [_PHOTONS] if units.counts and settings.noise == "auto" else []
+        self.warnings: list[str] = []
+        self.sky = Sky(observation, settings, self.remarks.append, self._warn)
+        self._photo = settings.detects_artifacts and not (units.counts or self.sky.is_plausible)
         self._deblurs_a_photo = self._photo and settings.task == "deblur" and observation.seen is None
         self._marks = overlay(observation.measured) if self._deblurs_a_photo else None
         self._picture = observation.measured
         level = observation.simulated_level if settings.noise_level is None else settings.noise_level
         self.given_level = units.level if units.counts else level / units.span if isinstance(level, float) else None
-        self.remarks = [_PHOTONS] if units.counts and settings.noise == "auto" else []
-        self.warnings: list[str] = []
         if (hot := observation.excluded.where(Reason.HOT)) is not None:
             count = int(in_strips(lambda part: part.any(0), hot).count_nonzero())
             self._warn(f"{count} hot or dead pixels were treated as missing; --noise gaussian keeps them")
 
     def blur(self) -> Blur:
+        if blur := self.sky.blur():
+            return blur
         even = self._observation.without_blur()  # the estimates take the noise to be the same everywhere
         picture, window, marks = even.measured, self._settings.shake_window, self._marks
         if window is not None:
@@ -180,7 +180,7 @@ class _Inquiry:
             self._warn(_UNMEASURED.format("some" if blurred else "none"))
             return _ASSUMED_LEVEL if blurred else 0.0
         level = (
-            reading.amplified(blur.kernel) if blurred else reading.for_denoiser if self._photo else reading.deviation
+            reading.amplified(blur.typical) if blurred else reading.for_denoiser if self._photo else reading.deviation
         )
         said_to_be_noisy = settings.task == "denoise" or settings.simulate
         in_doubt = reading.clean > _MAYBE_CLEAN and not said_to_be_noisy
@@ -195,25 +195,11 @@ class _Inquiry:
             self.remarks.append(_CAMERA_NOISE)
         return math.hypot(level, blur.error)
 
-    def stars(self, blur: Blur, noise: Noise, nonnegative: bool) -> Stars | None:
-        settings = self._settings
-        wanted = settings.nonnegative is not False and (nonnegative or self._starry)
-        if not wanted or not noise.has_prox or settings.mask is not None or not spreads_light(blur.kernel):
-            return None
-
-        def deviation(brightness: Plane) -> Plane:
-            weight = np.broadcast_to(noise.weight(torch.from_numpy(brightness)), brightness.shape)
-            return noise.level / np.sqrt(weight)
-
-        if stars := find_stars(self._observation.measured, star_radius(blur.kernel, settings.factor), deviation):
-            self.remarks.append(f"its stars or other compact sources ({len(stars)}) {_STARS}")
-        return stars or None
-
     def too_sharp(self, blur: Blur, clipped: bool, level: float) -> Tensor | None:
         """The parts that no scene under this blur explains."""
         if blur.kernel.size == 1 or not self._deblurs_a_photo:
             return None
-        lit = lamps(self._observation.measured, blur.kernel, level) if clipped else None
+        lit = lamps(self._observation.measured, blur.sharpest, level) if clipped else None
         if not (masks := [mask for mask in (self._marks, lit) if mask is not None]):
             return None
         mask = in_strips(lambda *parts: np.any(parts, axis=0), *masks)
@@ -222,7 +208,7 @@ class _Inquiry:
 
     def mixes_light(self, blur: Blur) -> bool:
         """It is only asked of a kernel that is an estimate. Under an exact one, a wrong answer would cost too much."""
-        suspect = self._deblurs_a_photo and blur.error and self._observation.units.is_identity
+        suspect = self._deblurs_a_photo and blur.error and blur.kernel.ndim == 2 and self._observation.units.is_identity
         if not (suspect and spectrum_side(self._picture) and self._reading):
             return False
         found = mixes_light(self._picture, self._marks, blur.kernel, self._reading.grey_level(len(self._picture)))
@@ -236,7 +222,9 @@ class _Inquiry:
 
     @cached_property
     def _reading(self) -> NoiseReading | None:
-        return read_noise(self._picture, self._settings.noise_model, self._observation.seen)
+        seen, mosaic = self._observation.seen, self._observation.mosaic
+        seen = None if seen is None else samples(seen if mosaic is None else seen.expand_as(self._picture), mosaic)
+        return read_noise(samples(self._picture, mosaic), self._settings.noise_model, seen)
 
 
 def _describe(blur: Blur) -> str:

@@ -143,7 +143,7 @@ def _drive(run: Run, observers: Sequence[Observer]) -> Result[Tensor] | str:
         for observer in observers:
             observer.on_run_step(run, step)
     result = run.finish()
-    if run.flaw and settings.estimates_blur and settings.shake_window is None and degradation.blur.kernel.size > 1:
+    if run.flaw and settings.estimates_blur and not settings.names_kind_of_blur and degradation.blur.kernel.size > 1:
         for observer in observers:
             observer.on_run_withdrawn(run)
         return f"the blur that was found, {degradation.blur.name}, was withdrawn because its result {run.flaw}"

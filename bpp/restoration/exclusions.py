@@ -19,6 +19,8 @@ class Reason(IntFlag):
     """It is a hot or dead pixel."""
     TOO_SHARP = 8
     """It is part of a caption, a border or a burnt-out light, which no scene under the blur explains."""
+    OTHER_COLOUR = 16
+    """A colour mosaic measured another colour there, and this one is interpolated."""
     UNSEEN = MASKED | MISSING
 
 

@@ -31,7 +31,7 @@ def given_blur(spec: Any, scale: int = 1) -> Blur:
         return _from_file(spec, scale)
     except InputError as error:
         hint = (
-            f"; the kernels by name are auto, shake, widefield, confocal, {kernels.FORMS}"
+            f"; the kernels by name are auto, shake, stars, widefield, confocal, {kernels.FORMS}"
             if "no such file" in str(error)
             else ""
         )

@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 
 from bpp.estimates.hot_pixels import mend_hot_pixels
+from bpp.estimates.mosaic import Sites, interpolated, samples
 from bpp.images.picture import Picture
 from bpp.operators.base import Operator
+from bpp.operators.blur import blur_operator
 from bpp.operators.interpolation import fill_holes
 from bpp.operators.mask import Mask
-from bpp.operators.volume import blur_operator
 from bpp.problem.noise.poisson import Poisson
 from bpp.problem.problem import degrade
 from bpp.problem.units import Units
@@ -67,6 +68,8 @@ class Request:
     """Whether it goes on from a saved state of version 4 or lower, and so must be set up as it was then."""
     neighbours: tuple[Callable[[], Tensor], ...] = ()
     """Each reads one of the planes next to it in time or depth, as `picture` is."""
+    mosaic: Sites | None = None
+    """C×2×2: where each channel was measured in the first cell of a colour mosaic, if the picture comes from one."""
     physics: Physics | None = None
     """If the user gave the operator. `picture` then holds its measurements, which need not look like the image."""
 
@@ -93,8 +96,14 @@ class Request:
         masks_colours = isinstance(settings.mask, np.ndarray) and settings.mask.ndim > 2
         if self.physics or len(self.picture) == 1 or self.as_before or settings.simulate or masks_colours:
             return self.shape[0]
+        if self.mosaic is not None:
+            return 3
         parts = (self.picture[:, rows] for rows in strips(self.picture.shape))
         return 1 if all(torch.allclose(part[:2], part[1:], 0, 0, equal_nan=True) for part in parts) else 3
+
+    def sites(self, settings: Settings) -> Sites | None:
+        """The `mosaic`, unless the picture is taken as a clean one to degrade, or has no whole cell."""
+        return None if settings.simulate or min(self.picture.shape[1:]) < 2 else self.mosaic
 
     def calibrated(self, settings: Settings, picture: Tensor) -> Units:
         """The units that suit `picture`, which is this one's measurements, or several planes below each other."""
@@ -103,6 +112,8 @@ class Request:
             seen = seen_pixels(settings.mask, shape, picture.device)[0]
             seen = seen if picture.shape[1] == shape[1] else seen.repeat(1, picture.shape[1] // shape[1], 1)
             picture = in_strips(lambda part, known: part.where(known, torch.nan), picture, seen)
+        if (sites := self.sites(settings)) is not None:
+            picture = torch.cat([samples(plane, sites) for plane in picture.split(self.picture.shape[1], 1)], dim=1)
         white, lossy = self.data_range or 1.0, bool(self.compression_noise)
         return calibrate(picture, settings, white, self.rescale, self.integer, lossy)
 
@@ -130,6 +141,8 @@ class Observation:
     """As in the `Request`."""
     noise_shares: Tensor | None = None
     """1×H×W: the share of the noise that is left, if `measured` was averaged with its neighbours."""
+    mosaic: Sites | None = None
+    """As in the `Request`."""
 
     @cached_property
     def seen(self) -> Tensor | None:
@@ -174,7 +187,10 @@ def observe(request: Request, settings: Settings, device: torch.device) -> Obser
         measured = fill_holes(measured, known)
         excluded = excluded.adding(in_strips(torch.logical_not, known), Reason.MISSING)
     # A reduced picture has real detail of one pixel, and a few photons make lone peaks.
-    if settings.detects_artifacts and settings.task in ("deblur", "denoise") and not units.counts:
+    mosaic = request.sites(settings)
+    if mosaic is not None:
+        excluded = excluded.adding(interpolated(measured, mosaic), Reason.OTHER_COLOUR)
+    elif settings.detects_artifacts and settings.task in ("deblur", "denoise") and not units.counts:
         measured, hot = mend_hot_pixels(measured)
         excluded = excluded.adding(hot, Reason.HOT)
     integer, compression = (False, 0.0) if settings.simulate else (request.integer, request.compression_noise)
@@ -191,6 +207,7 @@ def observe(request: Request, settings: Settings, device: torch.device) -> Obser
         recorded=recorded,
         mask_remark=mask_remark,
         withdrawn=request.withdrawn,
+        mosaic=mosaic,
     )
 
 

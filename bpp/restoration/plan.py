@@ -9,9 +9,11 @@ from torch import Tensor
 
 from bpp.estimates.stars import Stars
 from bpp.operators.base import Operator
+from bpp.operators.blur import blur_operator
+from bpp.operators.convolution import Convolution
+from bpp.operators.field import Placement
 from bpp.operators.kernels import Blur
 from bpp.operators.mask import Mask
-from bpp.operators.volume import blur_operator
 from bpp.problem.noise.model import Noise
 from bpp.problem.noise.poisson import Poisson
 from bpp.problem.problem import Problem
@@ -61,10 +63,13 @@ class Degradation:
     """`noise` is on their working scale, and `noise_level` on the picture's own."""
     nonnegative: bool = False
     stars: Stars | None = field(default=None, repr=False, compare=False)
+    """If the scene has a second layer, of points."""
     linear_light: bool = False
     """Whether the blur came before the camera's gamma."""
     operator: Operator | None = field(default=None, repr=False, compare=False)
     """If the user gave one. `blur` and `scale` then do nothing."""
+    placement: Placement | None = None
+    """If only a part of the picture is restored, since a field of kernels describes all of it."""
 
     @property
     def darkest(self) -> float:
@@ -74,9 +79,10 @@ class Degradation:
     def problem(self, observation: Observation) -> Problem:
         """Before any of the `corrections`."""
         measured, floor = observation.measured, None
-        operator = self.operator or blur_operator(self.blur.kernel, measured.shape, self.scale, self.circular)
+        operator = self.operator or self._blur_for(observation)
         # Without a blur, an interpolated pixel misleads no other.
-        unfitted = Reason.UNSEEN | Reason.TOO_SHARP | (Reason.HOT if self.blur.kernel.size > 1 else 0)
+        unfitted = Reason.UNSEEN | Reason.TOO_SHARP | Reason.OTHER_COLOUR
+        unfitted |= Reason.HOT if self.blur.kernel.size > 1 else 0
         if (seen := observation.excluded.other_than(unfitted)) is not None:
             operator = Mask(seen) @ operator
         if isinstance(self.noise, Poisson):
@@ -100,8 +106,11 @@ class Degradation:
         if self.linear_light:
             corrections.append(LinearLight())
         if self.stars:
-            corrections.append(PointSources(self.stars, self.blur.kernel, self.scale))
+            corrections.append(PointSources(self.stars, self._blur_for(observation)))
         return corrections
+
+    def _blur_for(self, observation: Observation) -> Convolution:
+        return blur_operator(self.blur.kernel, observation.measured.shape, self.scale, self.circular, self.placement)
 
 
 @dataclass(frozen=True)

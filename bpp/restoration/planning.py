@@ -1,7 +1,7 @@
 """Making a `Plan`: what happened to the picture, and the defaults that go with that. Nothing here solves."""
 
 import math
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import torch
 
@@ -22,6 +22,8 @@ from bpp.solver.settings import Constants
 _AVERAGED = (
     "planes were averaged with their neighbours where those show the same; naming their axis C in --axes stops that"
 )
+_OF_SWEEPS = ("method", "strength", "rho", "steplength", "tol", *(item.name for item in fields(Constants)))
+"""The options that act only through the sweeps, and so ask for them."""
 
 
 def make_plan(request: Request, settings: Settings, network: Network, budget: int, device: torch.device) -> Plan:
@@ -43,7 +45,7 @@ def make_plan(request: Request, settings: Settings, network: Network, budget: in
     for correction in corrections:
         problem = correction.before(problem)
     finished = not (request.physics or problem.is_volume) and _is_finished(problem, settings, degradation.noise_level)
-    schedule = _schedule(problem, settings, task, network, finished, pixels)
+    schedule = _schedule(problem, settings, task, network, finished, pixels, bool(degradation.stars))
     # `bundled-v1` is there to repeat the first release's pictures, whose prior ended at the edges.
     wraps = problem.operator.circular and settings.weights != "bundled-v1" and not request.as_before
     layout = _layout(problem, settings, network, budget, request.group.size, wraps)
@@ -62,9 +64,10 @@ def _task(request: Request, settings: Settings, degradation: Degradation) -> str
         return PHYSICS
     if settings.restores_volumes:
         return VOLUME
-    if settings.fills_holes and settings.task != "sr":
-        return "inpaint"
     is_sharp = settings.task == "deblur" and degradation.blur.kernel.size == 1 and not request.as_before
+    only_demosaics = request.sites(settings) is not None and degradation.blur.kernel.size == 1
+    if (settings.fills_holes or only_demosaics) and settings.task != "sr":
+        return "inpaint"
     return "denoise" if is_sharp else settings.task
 
 
@@ -88,12 +91,12 @@ def _is_finished(problem: Problem, settings: Settings, noise_level: float) -> bo
 
 
 def _schedule(
-    problem: Problem, settings: Settings, task: str, network: Network, finished: bool, pixels: int
+    problem: Problem, settings: Settings, task: str, network: Network, finished: bool, pixels: int, starry: bool
 ) -> Schedule:
     operator, noise = problem.operator, problem.noise
     lost, photons = operator.summary.lost, isinstance(noise, Poisson)
     side = 1 + max(operator.reach or [0])
-    difficulty = Difficulty(task, noise.has_prox, noise.level, lost, photons, pixels, side)
+    difficulty = Difficulty(task, noise.has_prox, noise.level, lost, photons, pixels, side, starry)
     defaults = defaults_for(network.tuning, difficulty, network.learned)
     method = settings.method or defaults.method
     sigma = settings.sigma or min(defaults.sigma, network.sigma_range[1])
@@ -112,8 +115,10 @@ def _schedule(
         unit = max(1.0, steplength / Constants.alpha_max)
     if method == "bcred":
         steplength = 1 / (noise.curvature * (operator.summary.norm**2 if task == PHYSICS else 1) + 2 * rho)
-    sweeps = sweeps if settings.max_sweeps is None else settings.max_sweeps
     ends_denoised = settings.final_denoise and defaults.final_share > 0 and not finished
+    if ends_denoised and problem.is_its_own_start and network.learned and not any(map(settings.is_given, _OF_SWEEPS)):
+        sweeps = 0  # the final denoising does all of the work
+    sweeps = sweeps if settings.max_sweeps is None else settings.max_sweeps
     hurries = method == defaults.method and settings.tol is None
     return Schedule(
         method=method,

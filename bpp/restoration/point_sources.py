@@ -1,80 +1,142 @@
-"""Keeping stars as they were measured.
+"""A second layer of the scene, for stars: b = A (x + p) + noise, where p ≥ 0 is a point at each compact source.
 
-The prior has seen nothing like them. It would set each in a dark ring, change its flux, and spread a bright one wide.
+The prior has seen nothing like them. And a PSF is only right to a few per cent, which under a bright star is many times
+the noise, so fitting it exactly would set the star in rings. So p is fitted without the prior, and the PSF's error
+counts in the variance of each pixel that it lights. The solver gets the rest as far as that variance lets it be
+trusted. What it does not get comes back as it was measured, so no light is lost.
+
+p is shown at a finite resolution, since the data do not tell a point from a slightly wider source (Magain, Courbin and
+Sohy, 1998): as a narrow core, on a share of the PSF's own halo.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
+import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
 
-from bpp.estimates.stars import RING, Stars
-from bpp.operators.kernels import Kernel
+from bpp.estimates.sampling import Array, Plane
+from bpp.estimates.stars import PSF_ERROR, Stars, peak_filter
+from bpp.operators.convolution import Convolution
+from bpp.operators.interpolation import fill_holes
+from bpp.operators.kernels import cubic
 from bpp.problem.problem import Problem
 from bpp.restoration.corrections import Correction
-from bpp.runtime.storage import copied, in_strips, new_like
+from bpp.runtime.storage import in_strips, new_like
 
-_FAR_BEYOND_WHITE, _STEPS = 4.0, 40
+_STEPS, _DAMPING = 6, 0.7
+"""Of the fit of the fluxes. The steps are short enough for the part of a field that is sharper than its mean."""
+_DIFFUSIONS = 12
+_BRIGHTEST = 2.0
+"""The prior is not given more than so many times its white."""
+_HALO = 2 * PSF_ERROR
+"""The share of a star's light that stays in its halo. That covers the PSF's error, so the halo has no dark ring."""
+_CORE_WIDTH, _NARROWEST = 0.45, 0.4
+"""The core's standard deviation as a share of the PSF's, and the least in pixels that still shows its position."""
 
 
 class PointSources(Correction):
-    """The problem gets a floor at each star's sky, and is solved without clear points and the brightest stars."""
+    """The problem loses the light of the `stars`, and the result gets it back. `blur` is A without any mask."""
 
-    def __init__(self, stars: Stars, kernel: Kernel, scale: int) -> None:
-        self._stars, self._kernel, self._scale = stars, kernel, scale
-        self._apart: Tensor | float = 0.0
+    def __init__(self, stars: Stars, blur: Convolution) -> None:
+        self._stars, self._blur = stars, blur
+        peak = ndimage.center_of_mass(blur.kernel**2)
+        self._places = blur.scale * stars.places + np.subtract([axis.anchor for axis in blur.axes], peak)
+        """In x."""
 
     def before(self, problem: Problem) -> Problem:
-        self._operator, self._measured = problem.operator, problem.measured
-        stars, rest = self._stars, problem.measured
-        if bright := stars.only(stars.points(rest, self._kernel, self._scale) | (stars.peaks > _FAR_BEYOND_WHITE)):
-            self._apart, rest = self._separate(bright)
-        return replace(problem, measured=rest, floor=self._raised(problem.floor))
+        self._measured, self._noise = problem.measured, problem.noise
+        self._fluxes = self._fitted_fluxes()
+        light = self._light(self._fluxes)
+        doubt = self._doubt(light)
+        rest = in_strips(torch.sub, self._measured, light)
+        # Each measurement gives way to the mean of its neighbours as far as it is in doubt.
+        smooth, width = fill_holes(rest, in_strips(lambda part: part < 1 / 2, doubt)), self._stars.width
+        for _ in range(_DIFFUSIONS):
+            around = self._filtered(smooth, partial(ndimage.gaussian_filter, sigma=max(1, width)), 4 * max(1, width))
+            smooth = in_strips(torch.lerp, rest, around, doubt)
+        floor = self._blur.backproject(self._darkest(smooth))
+        floor = floor if problem.floor is None else in_strips(torch.maximum, floor, problem.floor)
+        return replace(problem, measured=smooth, floor=floor)
 
     def after(self, x: Tensor) -> Tensor:
-        """With all stars, each of whose cores has gained the light that b − Ax holds within its radius."""
-        stars, operator, x = self._stars, self._operator, copied(x).add_(self._apart)
-        residual, frame = operator.apply(x).neg_().add_(self._measured), operator.crop(x)
-        if operator.seen is not None:
-            residual *= operator.seen
-        each = zip(stars.discs(residual), stars.discs(frame, scale=self._scale), stars.skies, strict=True)
-        for (square, disc), (fine_square, fine_disc), sky in reversed(list(each)):
-            lacking = residual[square][disc].sum() * self._scale**2
-            residual[square][disc] = 0
-            light = (frame[fine_square] - sky).clamp_(min=0) * fine_disc
-            if light.max() > 0:
-                share = (light / light.max()) ** 2
-                frame[fine_square] += (lacking * share / share.sum()).maximum(-light)
-        return x
+        blur, noise, light = self._blur, self._noise, self._light(self._fluxes)
+        left = blur.apply(x).neg_().add_(self._measured).sub_(light)
+        halos = in_strips(lambda lit, doubt, part: (_HALO * lit + doubt * part).relu_(), light, self._doubt(light), left)
 
-    def _raised(self, floor: Tensor | None) -> Tensor:
-        """A star only adds light, so the scene round it is no darker than its sky."""
-        stars, operator = self._stars, self._operator
-        lowest = new_like(self._measured, (len(self._measured), *operator.domain)).fill_(torch.inf)
-        frame = operator.crop(lowest)
-        for (square, disc), sky in zip(stars.discs(frame, 2, self._scale), stars.skies, strict=True):
-            frame[square][disc] = frame[square][disc].clamp(max=sky)
-        lowest.nan_to_num_(posinf=-torch.inf)
-        return lowest if floor is None else lowest.clamp_(min=floor)
+        def refit(measured: Tensor, lit: Tensor, halo: Tensor, part: Tensor) -> Tensor:
+            return (part + _HALO * lit - halo) / (lit + noise.level / noise.weight(measured - lit) ** 0.5 / 2)
 
-    def _separate(self, stars: Stars) -> tuple[Tensor, Tensor]:
-        """Their light on the canvas, by Richardson and Lucy's steps, and the measurements without it."""
-        operator, measured = self._operator, self._measured
-        sky, noise = (stars.painted(measured, values, RING) for values in (stars.skies, stars.deviations))
-        near = in_strips(lambda part: part > 0, noise)
-        excess = in_strips(lambda part, level, kept: (part - level) * kept, measured, sky, near)
-        noise = in_strips(lambda part, kept: part.where(kept, 1), noise, near)
-        light = operator.adjoint(in_strips(lambda part, level: part * (part > 3 * level), excess, noise)).clamp_(min=0)
-        light *= operator.adjoint(stars.painted(measured, 1.0)).gt_(0.3 / self._scale**2)
+        # What is still unexplained goes to the cores by a step of Richardson and Lucy's, which keeps the flux.
+        growth = blur.scale**2 * blur.adjoint(in_strips(refit, self._measured, light, halos, left))
+        shares = (1 - _HALO + self._at_stars(growth, self._places)).clip(0)
+        width = max(_CORE_WIDTH * self._stars.width * blur.scale, _NARROWEST)
+        cores = self._drawn(shares * self._fluxes, lambda away: np.exp(-0.5 * (away / width) ** 2), 3 * width)
+        return cores.add_(x).add_(blur.backproject(halos).clamp_(min=0))
+
+    def _fitted_fluxes(self) -> Array:
+        """C×N: those that make each peak as sharp as it was measured. So of a wider source only the top is a point."""
+
+        def sharpness(picture: Tensor) -> Array:
+            return self._at_stars(self._filtered(picture, partial(peak_filter, width=width), 6 * width), stars.places)
+
+        stars, width = self._stars, self._stars.width
+        wanted = sharpness(self._measured)
+        # A unit of flux adds about this much to the sharpness of its own peak.
+        own = peak_filter(np.pad(self._blur.kernel, stars.radius), width * self._blur.scale).max()
+        fluxes = wanted.clip(0) / own
         for _ in range(_STEPS):
-            seen = operator.apply(light).clamp_(min=0)
-            weights = in_strips(lambda kept, part, level: kept / (part + 2 * level), near, seen, noise)
-            light /= operator.adjoint(seen.mul_(weights)).clamp_(min=1e-3)
-            light *= operator.adjoint(weights.mul_(excess)).clamp_(min=0)
-        darkest = measured.amin()
+            fluxes = (fluxes + _DAMPING * (wanted - sharpness(self._light(fluxes))) / own).clip(0)
+        return fluxes
 
-        def rest(measured: Tensor, near: Tensor, sky: Tensor, excess: Tensor, seen: Tensor, noise: Tensor) -> Tensor:
-            """Where a star outshines the noise, what is left of it is the fit's error, and says nothing of the sky."""
-            return measured.where(~near, (sky + (excess - seen) / (1 + (seen / noise) ** 2)).clamp_(min=darkest))
+    def _light(self, fluxes: Array) -> Tensor:
+        """A p, with each point put between the pixels by cubic interpolation."""
+        return self._blur.apply(self._drawn(fluxes, cubic, 2)).clamp_(min=0)
 
-        return light, in_strips(rest, measured, near, sky, excess, operator.apply(light), noise)
+    def _doubt(self, light: Tensor) -> Tensor:
+        """The share of each measurement's variance that is the PSF's error. So is all that is too bright for the prior."""
+        width, noise = self._stars.width, self._noise
+        bright = in_strips(lambda own, measured: own.maximum(measured - _BRIGHTEST), light, self._measured)
+        spread = self._filtered(bright, partial(ndimage.gaussian_filter, sigma=width), 4 * width)
+
+        def doubt(own: Tensor, near: Tensor, measured: Tensor) -> Tensor:
+            error = (PSF_ERROR * (own + near)) ** 2 * noise.weight(measured - own)
+            return error / (error + noise.level**2)
+
+        return in_strips(doubt, bright, spread, self._measured)
+
+    def _darkest(self, rest: Tensor) -> Tensor:
+        """A source only adds light. So the scene is not darker than the sky round it, unless it was measured so."""
+        radius, noise = self._stars.radius, self._noise
+        sky = self._filtered(rest, partial(ndimage.median_filter, size=2 * radius + 1), radius)
+        least = self._filtered(rest, partial(ndimage.minimum_filter, size=3), 1)
+        return in_strips(lambda sky, least: least.minimum(sky - 2 * noise.level / noise.weight(sky) ** 0.5), sky, least)
+
+    def _drawn(self, fluxes: Array, profile: Callable[[Array], Array], reach: float) -> Tensor:
+        """A picture like x, in which each star has this profile along both axes."""
+        picture = new_like(self._measured, (len(fluxes), *self._blur.domain))
+        pixels = np.floor(self._places)[..., None] + np.arange(1 - math.ceil(reach), math.ceil(reach) + 1)
+        weights = profile(pixels - self._places[..., None])
+        weights /= weights.sum(axis=-1, keepdims=True)
+        pixels = pixels.astype(int).clip(0, np.subtract(self._blur.domain, 1)[:, None])
+        index = (pixels[:, 0, :, None] * picture.shape[2] + pixels[:, 1, None]).ravel()
+        values = (fluxes[..., None, None] * weights[:, 0, :, None] * weights[:, 1, None]).reshape(len(fluxes), -1)
+        picture.flatten(1).index_add_(1, torch.from_numpy(index).to(picture.device), torch.from_numpy(values).to(picture))
+        return picture
+
+    @staticmethod
+    def _at_stars(picture: Tensor, places: Array) -> Array:
+        """C×N: its values at the pixels that are nearest to those places."""
+        rows, columns = np.rint(places).astype(int).clip(0, np.subtract(picture.shape[1:], 1)).T
+        return picture.cpu().numpy()[:, rows, columns].astype(np.float64)
+
+    @staticmethod
+    def _filtered(picture: Tensor, function: Callable[[Plane], Plane], reach: float) -> Tensor:
+        def planes(part: Tensor) -> Tensor:
+            return torch.from_numpy(np.stack([function(plane) for plane in part.cpu().numpy()])).to(part)
+
+        return in_strips(planes, picture, reach=math.ceil(reach) + 1)

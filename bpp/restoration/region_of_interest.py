@@ -3,9 +3,9 @@
 import math
 from dataclasses import replace
 
-import numpy as np
 from torch import Tensor
 
+from bpp.operators.field import Placement
 from bpp.prior.architecture import GRID
 from bpp.restoration.observation import Observation
 from bpp.restoration.plan import Degradation, Plan, RegionOfInterest
@@ -62,21 +62,22 @@ def cut_out(
         reference=cut(whole.reference, regions["image"]),
         recorded=cut(whole.recorded, regions["degraded"]),
     )
-    if stars:
-        stars = replace(stars, places=stars.places - np.array([0, rows.start, columns.start]))
-        stars = stars.only(np.all((stars.places >= 0) & (stars.places < observation.measured.shape), axis=1))
+    stars = stars and stars.within((rows, columns))
     corner = scale * rows.start, scale * columns.start
     covered = _from((rows.start, columns.start), regions["degraded"])
     place = RegionOfInterest(_from(corner, regions["image"]), covered, corner)
     if settings.fills_holes and not (degradation.stars or settings.restores_volumes):
         # A wide hole is filled by the start, which depends on all that is fitted with it. F then changes only in holes.
         place = place._replace(whole=degradation.problem(whole), leeway=max(1, _holes(observation) / _holes(whole)))
-    return observation, replace(degradation, stars=stars or None), place
+    placement = Placement(corner, tuple(scale * side for side in whole.measured.shape[-2:]))
+    return observation, replace(degradation, stars=stars or None, placement=placement), place
 
 
 def start_of(plan: Plan, fill: Filling) -> Tensor:
     """x₀. If it is the whole picture's, only the tiles that the region touches are fitted."""
     schedule, corner, whole = plan.schedule, plan.region.corner, plan.region.whole
+    if plan.problem.is_its_own_start:
+        return plan.problem.measured
     weights = schedule.rho * schedule.prox_start, schedule.variation_start
     if whole is None:
         return plan.problem.start(*weights, fill, hasty=schedule.rest > 0)

@@ -34,7 +34,7 @@ from bpp.runtime.tensors import Filling, Region, no_gradients, partition, whole,
 from bpp.solver import baselines
 from bpp.solver.halo_exchange import HaloExchange, SharedPHILA
 from bpp.solver.phila import BlockPHILA
-from bpp.solver.progress import Method, Step
+from bpp.solver.progress import Direct, Method, Step
 
 _START, _LAST_PASS = 1.0, 0.7
 """About how many sweeps' time the start takes, and a pass of the final denoising."""
@@ -126,7 +126,7 @@ class Run:
                     image.lerp_(method.x, 1 - share)
                 if isinstance(self.problem.noise, Poisson):
                     image = with_faint_texture(
-                        image, self.problem, self.plan.degradation.blur.kernel, self.plan.degradation.scale
+                        image, self.problem, self.plan.degradation.blur.typical, self.plan.degradation.scale
                     )
             require(math.isfinite(image.sum().item()), "the result is not finite; check the weights and the steplength")
             self.flaw = self.group.gather(flaw_of(image, self.plan))[0]
@@ -220,6 +220,8 @@ class Run:
         blocks = partition(start.shape, *layout.blocks, grid=GRID)
         blocks = volume_blocks(operator.domain, operator.frame, layout.blocks) if problem.is_volume else blocks
         steplength, sweeps = schedule.steplength, schedule.max_sweeps
+        if not sweeps and self.plan.settings.max_sweeps is None:
+            return Direct(start, data, blocks)
         if schedule.method == "gs-pnp":
             return baselines.GSPnP(start, data, self._potential, steplength, sweeps, schedule.tol)
         if schedule.method == "dpir":

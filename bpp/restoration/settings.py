@@ -191,7 +191,16 @@ class Settings(Constants):
     def estimates_blur(self) -> bool:
         if self.kernel is None:
             return self.task == "deblur" and not self.simulate
-        return isinstance(self.kernel, str) and (self.kernel.lower() == "auto" or self.shake_window is not None)
+        return isinstance(self.kernel, str) and (self.kernel.lower() == "auto" or self.names_kind_of_blur)
+
+    @property
+    def names_kind_of_blur(self) -> bool:
+        """Whether the kernel is to be found, but as `shake` or from the `stars`, whatever the judge thinks of that."""
+        return self.shake_window is not None or self.wants_stars
+
+    @property
+    def wants_stars(self) -> bool:
+        return isinstance(self.kernel, str) and self.kernel.strip().lower() == "stars"
 
     @property
     def shake_window(self) -> int | None:

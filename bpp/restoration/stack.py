@@ -129,7 +129,7 @@ class Stack(Observer):
         self.shared = None
 
     def on_run_end(self, run: Run, result: Result[Tensor]) -> None:
-        done, scale, kernel = len(self.finished), self._settings.factor, self.blur.kernel
+        done, scale, kernel = len(self.finished), self._settings.factor, self.blur.typical
         # A measurement is centred where its kernel is.
         *_, rows, columns = (np.array(kernel.shape) // 2 - ndimage.center_of_mass(kernel)).round(6).tolist()
         grids = {"image": Grid(scale, (rows, columns)), "degraded": Grid(1 / scale, (-rows / scale, -columns / scale))}
@@ -196,7 +196,8 @@ class Stack(Observer):
         reference = self._clean(part) if self._reference else None
         name = f"{self._name}/channel-{part.channel}" if self.channels > 1 else self._name
         request = Request.of(self.picture.plane(part.place, part.bands), self.white, reference, name)
-        return replace(request, rescale=self._rescale, as_before=self._as_before)
+        mosaic = None if self.picture.mosaic is None or self._as_before else self.picture.mosaic[part.bands]
+        return replace(request, rescale=self._rescale, as_before=self._as_before, mosaic=mosaic)
 
     def _neighbours(self, part: Part) -> tuple[Callable[[], Tensor], ...]:
         """Those along time and along depth, but for odd planes. Simulated noise is only drawn for a plane's own run."""

@@ -26,10 +26,10 @@ def find_weights(name: str) -> Path:
     return own if not path.exists() and path.parts[:1] == ("checkpoints",) and own.is_file() else path
 
 
-def new_folder(parent: Path, prefix: str) -> Path:
-    """Create and return a dated folder that no other run uses."""
+def new_folder(parent: Path, prefix: str, label: str = "") -> Path:
+    """Create and return a dated folder that no other run uses. A `label` follows the date."""
     parent.mkdir(parents=True, exist_ok=True)
-    stem = f"{prefix}-{time.strftime('%Y%m%d-%H%M%S')}"
+    stem = f"{prefix}-{time.strftime('%Y%m%d-%H%M%S')}" + (f"-{label}" if label else "")
     folder, attempt = parent / stem, 1
     while True:
         try:

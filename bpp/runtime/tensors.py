@@ -65,8 +65,9 @@ def partition(shape: tuple[int, ...], *counts: int, grid: int = 1) -> list[Regio
     return list(product(*map(cut, shape[-len(counts) :], counts)))
 
 
-def tiles(shape: tuple[int, ...], side: int = 640) -> list[Region]:
-    """Pieces of at most `side` a side, for work on a whole picture that must not copy all of it."""
+def tiles(shape: tuple[int, ...], side: int | None = None) -> list[Region]:
+    """Pieces of at most `side` a side, for work on a whole picture or volume that must not copy all of it."""
+    side = side or (640 if len(shape) <= 3 else 128)
     return partition(shape, *(math.ceil(length / side) for length in shape[1:]))
 
 

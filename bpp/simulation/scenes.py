@@ -6,7 +6,9 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 from PIL import Image
+from scipy import signal
 
+from bpp.operators.kernels import disk, normalised
 from bpp.simulation.drawings import DRAWINGS
 from bpp.simulation.draws import Planes, log_uniform, pick, smooth_field, smoothed
 
@@ -66,9 +68,15 @@ class Scenes:
         return self._drawings[kind, number]
 
     def _subject(self, side: int, random: Generator) -> Planes:
-        """It is sharp, and stands on a soft ground."""
+        """It is sharp, though it may be small and dim. The rest is out of focus, by more in some parts than others."""
         subject = self.draw(side, random, pick({"photo": 0.8, "fur": 0.1, "text": 0.1}, random))
-        ground = smoothed(self.draw(side, random, "photo"), random.uniform(1.2, 4))
+        subject *= log_uniform(0.15, 1, random) if random.random() < 0.4 else 1
+        ground = self.draw(side, random, "photo")
+        if random.random() < 0.5:
+            ground = smoothed(ground, random.uniform(1.2, 4))
+        else:
+            near, far = (_defocused(ground, log_uniform(2, 10, random)) for _ in range(2))
+            ground = near + smoothed(_region(side, 0.2, 0.8, random), side / 16) * (far - near)
         return ground + smoothed(_region(side, 0.05, 0.6, random), random.uniform(0.5, 2)) * (subject - ground)
 
     def _object(self, side: int, random: Generator) -> Planes:
@@ -94,6 +102,12 @@ class Scenes:
         ground = self.draw(side, random, pick({"photo": 0.5, "object": 0.5}, random))
         strength = log_uniform(0.01, 0.12, random) / speckles.std()
         return (ground + strength * _region(side, 0.3, 0.85, random) * speckles).clip(0, 1)
+
+
+def _defocused(scene: Planes, radius: float) -> Planes:
+    kernel = normalised(disk(radius)).astype(np.float32)
+    padded = np.pad(scene, [(0, 0), *[(len(kernel) // 2,) * 2] * 2], mode="symmetric")
+    return signal.fftconvolve(padded, kernel[None], "valid", axes=(1, 2)).clip(0, 1)
 
 
 def _region(side: int, least: float, most: float, random: Generator) -> Planes:

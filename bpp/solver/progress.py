@@ -1,5 +1,6 @@
 """The bookkeeping that every method shares: the record of a step, the history, and when to stop."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -8,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from bpp.runtime.storage import copied, new_like
-from bpp.runtime.tensors import Region, no_gradients
+from bpp.runtime.tensors import Region, dot, no_gradients
 from bpp.solver.line_search import Trial
 from bpp.solver.rules import Memory
 from bpp.solver.terms import Term
@@ -32,6 +33,8 @@ class Step:
     accepted: bool = True
     block: int | None = None
     """Its place among Block-PHILA's blocks."""
+    step_norm: float = 0.0
+    """The Euclidean length of the change in x, for methods that have an F."""
 
     @property
     def objective(self) -> float | None:
@@ -42,6 +45,7 @@ class Step:
         assert self.data is not None and self.prior is not None and self.merit is not None
         data, prior, merit = (trial.data, trial.prior, trial.merit) if trial else (0.0, 0.0, 0.0)
         values = {"data": self.data + data, "prior": self.prior + prior, "merit": self.merit + merit - slack}
+        values["step_norm"] = math.sqrt(dot(trial.step, trial.step)) if trial else 0.0
         return Step(self.iteration + 1, **{**values, "accepted": trial is not None, **details})
 
     def moved(self, before: "Step", behind: "Step") -> "Step":
@@ -133,6 +137,19 @@ class Method(ABC):
 
     def _verdict(self) -> str | None:
         return None
+
+
+class Direct(Method):
+    """No iteration, for a problem that its start solves. It has no F, which would cost a pass of the network."""
+
+    def __init__(self, start: Tensor, data: Term, blocks: list[Region]) -> None:
+        super().__init__(start, data, blocks, max_sweeps=0)
+
+    def _step(self, sweep: int, index: int) -> Step:
+        raise AssertionError("it has converged before any step")
+
+    def _verdict(self) -> str:
+        return "converged"
 
 
 def verdict(first: Step, history: list[Step], blocks: int, tol: float, stop: str) -> str | None:

@@ -7,17 +7,23 @@ from typing import Any
 from lightning import Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities import rank_zero_only
 
+from bpp.runtime.hyperparameters import session_summaries
 from bpp.runtime.terminal import progress_bar
 
 
 class StepLogger(TensorBoardLogger):
-    """Writes straight into the run's folder."""
+    """Writes straight into the run's folder. `settings` go to the HParams page, beside the last scores."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, settings: Mapping[str, Any] | None = None) -> None:
         super().__init__(folder, name="", version="", default_hp_metric=False)
+        self._unwritten = session_summaries(settings) if settings else []
 
+    @rank_zero_only
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        while self._unwritten:  # not sooner, since an earlier run's files are first moved out of the folder
+            self.experiment.file_writer.add_summary(self._unwritten.pop(0))
         super().log_metrics({name: value for name, value in metrics.items() if name != "epoch"}, step)
 
     def save(self) -> None:

@@ -6,6 +6,7 @@ import torch
 from scipy import ndimage
 
 from bpp.operators.convolution import Convolution
+from bpp.operators.field import KernelField
 from bpp.operators.functions import Functions
 from bpp.operators.mask import Mask
 from bpp.operators.spectrum import WEAK
@@ -14,7 +15,7 @@ from bpp.operators.volume import VolumeBlur
 from bpp.problem.noise.gaussian import Gaussian
 from bpp.problem.problem import Problem
 from bpp.runtime.tensors import partition
-from tests.helpers import random
+from tests.helpers import random, varying_blur
 
 
 def part(name, sides):
@@ -29,6 +30,10 @@ def part(name, sides):
         operator = VolumeBlur(kernel / kernel.sum(), sides)
         operator._tile_sides = (3, 2, 2)
         return operator, lambda x: ndimage.convolve(x, kernel / kernel.sum())[operator.frame]
+    if name.endswith("field"):
+        psfs, mode = np.random.default_rng(0).random((2, 3, 3, 2)), "wrap" if name == "circular-field" else "constant"
+        operator = KernelField(psfs / psfs.sum(axis=(2, 3), keepdims=True), sides, circular=mode == "wrap")
+        return operator, lambda x: varying_blur(x, operator.psfs, operator.frame, mode)[operator.frame]
     if name == "subsampling":
         return Subsampling(tuple(2 * side for side in sides), 2), lambda x: x[(slice(None, None, 2),) * len(sides)]
     if name == "mask":
@@ -61,6 +66,7 @@ CHAINS = [
 ]
 CASES = [(chain, count) for chain in CHAINS for count in (2, 3)]
 CASES += [(chain, 2) for chain in ("functions", "mask functions", "functions open")]
+CASES += [(chain, 2) for chain in ("field", "circular-field", "mask subsampling field", "subsampling circular-field")]
 CASES += [(chain, 3) for chain in ("volume", "mask volume")]
 
 

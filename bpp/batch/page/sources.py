@@ -17,6 +17,7 @@ from bpp.images.picture import Picture
 from bpp.images.read import read_shape, read_stack
 from bpp.images.sources import locate
 from bpp.images.write import depth_for, read_back
+from bpp.operators.kernels import tiled
 from bpp.restoration.output import Part
 from bpp.restoration.settings import Settings
 from bpp.restoration.stack import Stack
@@ -49,7 +50,7 @@ def shown_of(stack: Stack, saved: dict[str, Picture], white: float, share: int) 
         Side(picture.plane(part.place if picture.planes else (), part.bands).upright(), level)
         for picture, level in (before, (saved["image"], white))
     )
-    kernel = stack.first_kernel
+    kernel = None if stack.first_kernel is None else tiled(stack.first_kernel)
     kernel = kernel[::-1] if kernel is not None and stack.picture.bottom_up else kernel
     return show(next(sides), next(sides), share, _plane_name(stack.picture, part), kernel)
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bpp.images.formats import fits_header, open_unpacked
-from bpp.images.mosaic import PATTERNS, demosaiced
+from bpp.images.mosaic import PATTERNS, colour_sites, demosaiced
 from bpp.images.picture import Grid, Header, Picture, Sampling, from_array
 from bpp.runtime.errors import InputError, require
 from bpp.runtime.storage import converted, in_strips, joined, strips
@@ -62,18 +62,21 @@ def read(path: Path) -> Picture:
     axes = "SYX" if _is_colour(header, array.shape) else "TCZYX"[-array.ndim :]
     blank = header["BLANK"] + header.get("BZERO", 0) if "BLANK" in header and array.dtype.kind != "f" else None
     bottom_up = str(header.get("ROWORDER", "")).strip().upper() == "BOTTOM-UP"
+    sites = None
     if pattern := _bayer_pattern(header, array.shape):
-        array, axes = demosaiced(array, pattern, _bayer_offset(header, bottom_up), blank), f"{axes[:-2]}SYX"
+        sites = colour_sites(pattern, _bayer_offset(header, bottom_up))
+        array, axes = demosaiced(array, sites, blank), f"{axes[:-2]}SYX"
         for key in fits_header.MOSAIC_CARDS:
             header.remove(key, ignore_missing=True)
-        header.add_history(f"bpp: interpolated the {pattern} Bayer mosaic to red, green and blue")
-        remarks.append(f"it is a Bayer mosaic ({pattern}), which was interpolated to a colour picture")
+        header.add_history(f"bpp: demosaiced the {pattern} Bayer mosaic to planes of red, green and blue")
+        remarks.append(f"it is a Bayer mosaic ({pattern}), and comes out in colour")
     return replace(
         from_array(array, axes, exact=True),
         no_data=blank,
         header=Header("FITS", "FITS header", _Units(before, header, after, array.shape, aligned)),
         remarks=tuple(remarks),
         bottom_up=bottom_up,
+        mosaic=sites,
         sampling=fits_header.sampling(header),
     )
 

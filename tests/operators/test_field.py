@@ -1,0 +1,67 @@
+"""A blur that varies over the frame. `test_operators.py` holds it to a dense matrix."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from deepinv.physics import SpaceVaryingBlur
+from PIL import Image
+
+import bpp
+from bpp.operators.field import KernelField
+from bpp.operators.kernels import gaussian, named_kernel, spreads
+from tests.helpers import photo, psnr, random, save, varying_blur
+
+LENS = named_kernel("lens:0.5,1.1,2.2")
+
+
+def softened(height=96, width=96):
+    clean = photo(height, width, "camera", 100, 200) / 255
+    return varying_blur(clean, LENS, mode="reflect") + 0.005 * random(height, width).numpy(), clean
+
+
+def test_it_is_deepinvs_space_varying_blur():
+    psfs, x = np.random.default_rng(0).random((2, 3, 5, 5)), random(1, 16, 18)
+    units = np.eye(6).reshape(6, 2, 3, 1, 1)
+    weights = torch.tensor(np.array([varying_blur(np.ones((16, 18)), unit) for unit in units]))
+    filters = torch.from_numpy(psfs).view(1, 1, 6, 5, 5)
+    theirs = SpaceVaryingBlur(filters=filters, multipliers=weights[None, None], padding="circular")
+    assert torch.allclose(KernelField(psfs, (16, 18), circular=True).apply(x), theirs.A(x[None])[0])
+
+
+def test_the_values_that_a_block_transforms_do_not_grow_with_the_cells(monkeypatch):
+    sizes, inverse = [], torch.fft.irfft2
+    monkeypatch.setattr(torch.fft, "irfft2", lambda x, *rest: sizes.append(x.numel()) or inverse(x, *rest))
+    for count in (4, 16, 32):
+        operator, step = KernelField(np.ones((count, count, 5, 5)) / 25, (1024, 1024)), torch.ones(1, 256, 256)
+        operator.restrict((slice(300, 556),) * 2, step).apply(step)
+    assert max(sizes[1:]) <= sizes[0]
+
+
+def test_a_lens_has_its_widths_in_the_middle_and_towards_the_corners():
+    assert [spreads(LENS[at, at])[1] for at in (4, 0)] == pytest.approx([0.5, 1.91], abs=0.05)
+
+
+def test_a_field_gains_more_than_one_kernel_and_a_crop_shows_the_same():
+    blurred, clean = softened()
+    whole, single = (bpp.restore(blurred, kernel=kernel, max_sweeps=3).image for kernel in (LENS, gaussian(1.1)))
+    assert psnr(whole, clean) > max(psnr(single, clean), psnr(blurred, clean)) + 2
+    part = bpp.restore(blurred, kernel=LENS, max_sweeps=3, crop=(76, 72, 20, 24)).image
+    assert psnr(part, whole[72:, 76:].clip(0, 1)) > 42
+
+
+def test_a_field_is_saved_read_back_and_shown(cli):
+    common = "--image", save(Path("a.png"), np.uint8(255 * softened(48, 40)[0].clip(0, 1))), "--max-sweeps", 1
+    first = cli(*common, "--kernel", "lens:0.5,1.1,2.2", "--save-kernel", "k.csv", "--compare", "page.html")
+    assert "saved as k.npy" in first.err and np.array_equal(np.load("k.npy"), LENS)
+    assert 'alt="The kernel"' in Path("page.html").read_text("utf-8")
+    cli(*common, "--kernel", "k.npy", "--output", "again.png")
+    assert np.array_equal(Image.open("again.png"), Image.open("restored/a.png"))
+
+
+def test_a_faulty_psf_of_a_field_is_named():
+    field = LENS.copy()
+    field[2, 5] = 0
+    with pytest.raises(bpp.InputError, match=r"row 2 and column 5 .* sums to 0"):
+        bpp.restore(photo(), kernel=field)
