@@ -40,25 +40,26 @@ class HostMemoryLimit:
             "convert it to TIFF",
         )
         before = memory.peak_bytes(torch.device("cpu"))
-        with _kept(state, spare, output):
+        with _kept(state, spare, output, self._limit):
             yield
         if self._limit and (peak := memory.peak_bytes(torch.device("cpu"))) > max(before, self._limit):
             warn(f"{output}: the process took {_size(peak)} at its peak, which is over --max-host-memory")
 
     def more(self, state: int, output: Path) -> AbstractContextManager[None]:
         """Within a `job`, for further state."""
-        return _kept(state, memory.host_available(), output)
+        return _kept(state, memory.host_available(), output, self._limit)
 
 
 @contextmanager
-def _kept(state: int, spare: int, output: Path) -> Iterator[None]:
+def _kept(state: int, spare: int, output: Path, limit: int | None) -> Iterator[None]:
     """The state takes from the `spare` memory, or lies on disk."""
     spills, folder = 2 * state > spare, next(folder for folder in output.parents if folder.is_dir())
     if spills:
         needed, free = _DISK_OVER_STATE * state, shutil.disk_usage(folder).free
         cause = f"its state does not fit in memory and needs {_size(needed)} of disk"
         require(needed <= free, f"{cause}, but {_size(free)} is free in {folder}; give another --output")
-    with memory.limited_to(spare if spills else spare - state), on_disk(folder) if spills else nullcontext():
+    crowded = (limit or math.inf) - _WORK
+    with memory.limited_to(spare if spills else spare - state), on_disk(folder, crowded) if spills else nullcontext():
         yield
 
 

@@ -59,6 +59,11 @@ class Spectrum:
         is_slanted = max(along, _STDS[0]) > _LEAST_SLANT * max(across, _STDS[0])
         return [f"gaussian:{round_:.2f}", *[f"gaussian:{long:.2f},{short:.2f},{degrees:.0f}"] * is_slanted]
 
+    @property
+    def round_width(self) -> float:
+        """The standard deviation of the round Gaussian that fits best."""
+        return self._gaussian(slanted=False)[0]
+
     def disk(self) -> str:
         """The rings where a disk passes nothing give the misfit many minima in the radius."""
 

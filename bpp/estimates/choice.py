@@ -20,6 +20,7 @@ from bpp.estimates.judge import Judge
 from bpp.estimates.judge_network import ERROR_SHARE, PATCH, PROBE, SIDE, inner
 from bpp.estimates.light import GAMMA
 from bpp.estimates.preview import SIGNS_OF_LIGHT, Preview
+from bpp.estimates.regions import Regions
 from bpp.estimates.sampling import Mask
 from bpp.estimates.shake import SEARCHES, Search, find_shake
 from bpp.operators.kernels import Blur, Kernel, named_kernel, spreads
@@ -73,9 +74,14 @@ class Candidates:
         self._searched: dict[tuple[int, Search], _Candidate] = {}
 
     def best(self) -> Blur:
-        """The one that gains most, if the judge is sure that it helps. Otherwise no blur."""
+        """The one that gains most, if the judge is sure that it helps, all over the frame. Otherwise no blur."""
         helpful = [one for one in self._proposals() if one.helps > _SURELY_HELPS[one.kind] and one.gain > _LEAST_GAIN]
-        return max(helpful, key=self._merit).blur if helpful else Blur.named(NO_BLUR)
+        best = max(helpful, key=self._merit) if helpful else None
+        if best and best.kind == "shake":
+            return best.blur
+        regions = Regions(self._survey, self._noise_level)
+        even = best.blur if best and not regions.is_harmed_by(best.blur.kernel) else Blur.named(NO_BLUR)
+        return regions.lens(even.kernel) or even
 
     def shake(self, window: int | None = None) -> Blur:
         """The best free-form kernel, convincing or not. It is named for its window, so its name repeats it."""

@@ -1,5 +1,6 @@
 """The parts of a picture that its blur is estimated on, so that the time does not grow with the picture."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
@@ -94,6 +95,13 @@ class Survey:
     def sharpest(self, side: int) -> Crop:
         return self._best(self._details, side)
 
+    def sharpest_of_part(self, side: int, place: tuple[int, ...], count: int) -> Crop:
+        """Within the part at this row and column, of `count` × `count` equal parts, which may overlap."""
+        lengths, least = self._details.shape[1:], math.ceil(side / _CELL)
+        starts = [min(at * length // count, length - least) for at, length in zip(place, lengths, strict=True)]
+        rows, columns = (slice(at, at + max(least, length // count)) for at, length in zip(starts, lengths, strict=True))
+        return self._best(self._details[:, rows, columns], side, (rows.start, columns.start))
+
     @cached_property
     def _edges(self) -> Plane:
         def step(grey: Plane, shift: tuple[int, int]) -> Plane:
@@ -121,10 +129,11 @@ class Survey:
 
         return cell_means(in_strips(power, self.grey, self._clear, reach=2), _CELL)
 
-    def _best(self, cells: Plane, side: int) -> Crop:
+    def _best(self, cells: Plane, side: int, origin: tuple[int, int] = (0, 0)) -> Crop:
+        """`origin` is the place of the first of these `cells` among all."""
         counts = [min(side // _CELL, length) for length in cells.shape[1:]]
         scores = F.avg_pool2d(torch.from_numpy(cells), counts, 1).add(1e-12).log().sum(0)
-        corner = divmod(int(scores.argmax()), scores.shape[1])
+        corner = np.add(origin, divmod(int(scores.argmax()), scores.shape[1])).tolist()
         region = tuple(slice(_CELL * first, _CELL * first + side) for first in corner)
         crop = Crop.of(self.grey[region], None if self._marks is None else ~self._marks[region])
         rows, columns = (slice(part.start + at, part.stop + at) for part, at in zip(region, self._corner, strict=True))

@@ -155,7 +155,7 @@ def lens(centre: float, halfway: float, corner: float, aspect: float = 1.0) -> K
 
 def lens_widths(stds: Any, distances: Any) -> NDArray[np.float64]:
     """On the parabola through a `lens`'s three `stds`, at `distances` from 0 in the middle to 1 in a corner."""
-    return np.polyval(np.polyfit([0, 0.5, 1], stds, 2), distances).clip(0)
+    return np.polyval(np.polyfit([0, 0.5, 1], stds, 2), np.asarray(distances)).clip(0)
 
 
 def tiled(kernel: Kernel) -> Kernel:

@@ -234,6 +234,8 @@ def _describe(blur: Blur) -> str:
         return f"found camera shake of {width}×{height} px"
     if kind == "motion":
         return f"found straight camera shake of {size.split(',')[0]} px"
+    if kind == "lens":
+        return "found softness that grows from {0} px in the middle to {2} px in the corners".format(*size.split(","))
     if kind == "disk":
         return f"found defocus of radius {size} px"
     return f"found Gaussian softness of {' by '.join(size.split(',')[:2])} px"

@@ -21,6 +21,12 @@ def keep_freed_memory() -> None:
         libc.mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)
 
 
+def release_freed_memory() -> None:
+    """Give back to the system what `keep_freed_memory` has kept so far. Any thread may call it."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL("libc.so.6").malloc_trim(0)
+
+
 @contextmanager
 def lasting_imports() -> Iterator[None]:
     """Keep the garbage collector off the libraries' objects, which it would search in vain, now and at exit."""

@@ -19,6 +19,7 @@ import numpy as np
 import psutil
 from numpy.typing import NDArray
 
+from bpp.runtime.allocator import release_freed_memory
 from bpp.runtime.errors import InputError
 
 T = TypeVar("T")
@@ -104,9 +105,12 @@ def thinned(picture: Any) -> Any:
 
 
 @contextmanager
-def on_disk(folder: Path) -> Iterator[None]:
-    """The files have no names, so they go however the process ends."""
-    disk = _Disk(folder)
+def on_disk(folder: Path, crowded: float = math.inf) -> Iterator[None]:
+    """The files have no names, so they go however the process ends.
+
+    While the process holds more than `crowded` bytes, the allocator's freed memory is given back too, which is slow.
+    """
+    disk = _Disk(folder, crowded)
     token = _disk.set(disk)
     disk.start()
     try:
@@ -124,8 +128,9 @@ def _along(axis: int, part: slice) -> tuple[Any, ...]:
 class _Disk(threading.Thread):
     """The thread keeps the files' pages from piling up in the process. The system keeps what was written to them."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, crowded: float) -> None:
         super().__init__(daemon=True)
+        self._crowded = crowded
         self.closed, self._folder, self._lock = threading.Event(), folder, threading.Lock()
         self._mappings: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
 
@@ -149,6 +154,8 @@ class _Disk(threading.Thread):
             least = min(least, resident)
             if resident > least + _RESIDENT:
                 self._give_back()
+                if process.memory_info().rss > self._crowded:
+                    release_freed_memory()
                 least = process.memory_info().rss
 
     def _give_back(self) -> None:
