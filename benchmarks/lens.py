@@ -1,6 +1,7 @@
 """Photos whose Gaussian blur grows from 0.5 px in the middle to 2.4 px in the corners, with noise of 0.01."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -15,14 +16,15 @@ _NOISE, _CELLS = 0.01, 12
 
 def widths(shape: tuple[int, ...], down: Array, across: Array) -> Array:
     """At places in pixels."""
-    return 0.5 + 1.9 * (np.hypot(down - shape[0] / 2, across - shape[1] / 2) / (np.hypot(*shape) / 2)) ** 1.5
+    return 0.5 + 1.9 * (np.hypot(down - shape[0] / 2, across - shape[1] / 2) / (np.linalg.norm(shape) / 2)) ** 1.5
 
 
 def softened(clean: Array, stds: Array) -> Array:
     """Each pixel is blurred by its own width, from a fine ladder of widths, and with no cells."""
     ladder = np.linspace(stds.min(), stds.max(), 12)
     shares = (np.interp(stds, ladder, unit) for unit in np.eye(len(ladder)))
-    return sum(ndimage.gaussian_filter(clean * share, (0, std, std)) for std, share in zip(ladder, shares, strict=True))
+    layers = [ndimage.gaussian_filter(clean * share, (0, std, std)) for std, share in zip(ladder, shares, strict=True)]
+    return np.sum(layers, axis=0)
 
 
 def field_for(shape: tuple[int, ...]) -> Array:
@@ -34,7 +36,7 @@ def field_for(shape: tuple[int, ...]) -> Array:
 
 def main() -> None:
     args = parser(__doc__).parse_args()
-    settings, rows = Settings(weights=args.weights), []
+    settings, rows = Settings(weights=args.weights), list[list[Any]]()
     for name, clean in load(args.data).items():
         shape, field = clean.shape[1:], field_for(clean.shape[1:])
         photo = as_file(softened(clean, widths(shape, *(np.indices(shape) + 0.5))), _NOISE)

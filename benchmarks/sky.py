@@ -80,8 +80,8 @@ def fitted_star(picture: Array, place: Any, radius: int = 6) -> tuple[float, flo
 def corners(side: int = 480) -> str:
     """Stars that are round in the middle, and 1.8 times as long as wide in the corners, with no options."""
     random, light = np.random.default_rng(0), np.zeros((side, side))
-    places = np.indices((side // _SPACING,) * 2).reshape(2, -1).T * _SPACING + _SPACING // 2
-    places = places + random.uniform(-4, 4, places.shape)
+    grid = np.indices((side // _SPACING,) * 2).reshape(2, -1).T * _SPACING + _SPACING // 2
+    places = grid + random.uniform(-4, 4, grid.shape)
     distances = np.hypot(*(places - side / 2).T) / (side / 2**0.5)
     for place, distance in zip(places, distances, strict=True):
         along = _STD * (1 + 0.8 * min(1, distance / 0.9) ** 2)

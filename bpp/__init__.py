@@ -6,6 +6,8 @@ The names in `__all__` are the public interface. Every submodule is private.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from bpp.runtime.version import VERSION
+
 if TYPE_CHECKING:
     from bpp.api.prior import Prior
     from bpp.api.reconstructor import BlockPHILAReconstructor
@@ -20,7 +22,7 @@ if TYPE_CHECKING:
     from bpp.training.data import CropDataModule
     from bpp.training.module import GSDenoiserModule
 
-__version__ = "0.2.0"
+__version__ = VERSION
 
 __all__ = [
     "BlockPHILA",

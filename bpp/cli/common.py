@@ -6,11 +6,11 @@ import sys
 import warnings
 from collections.abc import Callable
 
-import bpp
 from bpp.runtime.allocator import keep_freed_memory
 from bpp.runtime.errors import InputError
 from bpp.runtime.interrupt import Abort
 from bpp.runtime.streams import forgiving_streams
+from bpp.runtime.version import VERSION
 
 
 def run(command: Callable[[], int]) -> int:
@@ -38,7 +38,7 @@ def _status_of(command: Callable[[], int]) -> int:
 
 
 def version_line() -> str:
-    return f"bpp {bpp.__version__}"
+    return f"bpp {VERSION}"
 
 
 def quieten_libraries() -> None:

@@ -99,7 +99,9 @@ class Survey:
         """Within the part at this row and column, of `count` × `count` equal parts, which may overlap."""
         lengths, least = self._details.shape[1:], math.ceil(side / _CELL)
         starts = [min(at * length // count, length - least) for at, length in zip(place, lengths, strict=True)]
-        rows, columns = (slice(at, at + max(least, length // count)) for at, length in zip(starts, lengths, strict=True))
+        rows, columns = (
+            slice(at, at + max(least, length // count)) for at, length in zip(starts, lengths, strict=True)
+        )
         return self._best(self._details[:, rows, columns], side, (rows.start, columns.start))
 
     @cached_property

@@ -2,13 +2,16 @@
 
 import numpy as np
 import torch
+from scipy import linalg
 from torch import Tensor
 
-from bpp.estimates.sampling import Mask
+from bpp.estimates.sampling import Mask, sample_patches
 from bpp.runtime.storage import new_like
 
 Sites = Mask
 """C×2×2: where each channel was measured in the first cell."""
+
+_PATCH, _PATCHES, _SIDE_OF_FILTER = 24, 2000, 7
 
 
 def lattices(channels: int, sites: Sites | None) -> list[tuple[int, slice, slice]]:
@@ -36,3 +39,20 @@ def interpolated(picture: Tensor, sites: Sites) -> Tensor:
     for index in lattices(len(picture), sites):
         result[index] = False
     return result
+
+
+def mosaic_noise(picture: Tensor, sites: Sites) -> float | None:
+    """The standard deviation of the measured values' noise. None if the picture is too small to tell.
+
+    In the mosaic as one plane, the scene's brightness lies at low frequencies, and its colour at the highest. So the
+    noise is read between them, in the quieter patches.
+    """
+    if (side := min(_PATCH, *picture.shape[1:])) < 2 * _SIDE_OF_FILTER:
+        return None
+    plane = new_like(picture, (1, *picture.shape[1:]))
+    for channel, rows, columns in lattices(len(picture), sites):
+        plane[0, rows, columns] = picture[channel, rows, columns]
+    taps = np.poly([1] * (_SIDE_OF_FILTER - 3) + [-1, -1])
+    matrix = linalg.convolution_matrix(taps / np.linalg.norm(taps), side, "valid")
+    filtered = matrix @ sample_patches(plane, side, _PATCHES, side // 2)[:, 0] @ matrix.T
+    return float(np.quantile(np.sqrt(np.mean(filtered**2, axis=(1, 2))), 1 / 3))

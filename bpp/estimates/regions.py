@@ -29,7 +29,9 @@ _SHAPES = (0.25, 0.37, 0.5)
 """The share of its growth that a lens's blur has halfway to a corner."""
 _SOFTER_SCENE = 0.4
 """The weight of a part that is softer than the lens makes it. One that is sharper has the rest, since it would ring."""
-_MOST_MISFIT, _MOST_OF_EVEN = 0.12, 0.75
+_CAP = 0.15
+"""The most that a part of the scene which is soft by itself can count against a lens. A sharp one counts twice that."""
+_MOST_MISFIT, _MOST_OF_EVEN = 0.12, 0.85
 """What a lens may leave of the widths' logarithms, and as a share of what one width leaves."""
 
 
@@ -68,7 +70,7 @@ class Regions:
         models = np.array([(a, a + (b - a) * s, b) for a, b, s in product(_WIDTHS, _WIDTHS, _SHAPES) if b >= a])
         widths = lens_widths(models.T, [[self._distance(crop)] for crop in crops]).T
         errors = np.log((measured + _WIDTHS[0]) / (widths + _WIDTHS[0]))
-        errors = np.maximum(_SOFTER_SCENE * errors, (_SOFTER_SCENE - 1) * errors)
+        errors = np.maximum((_SOFTER_SCENE * errors).clip(max=_CAP), ((_SOFTER_SCENE - 1) * errors).clip(max=2 * _CAP))
         misfits = np.average(errors, axis=1, weights=[crop.contrast for crop in crops])
         best, even = models[misfits.argmin()], misfits[models[:, 0] == models[:, 2]].min()
         fits = misfits.min() < min(_MOST_MISFIT, _MOST_OF_EVEN * even)

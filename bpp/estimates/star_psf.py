@@ -29,8 +29,8 @@ _CLEARLY_BETTER = 0.7
 class StarPSF(NamedTuple):
     kernel: Kernel
     """A matrix, or a field of them."""
-    count: int
-    """Of the stars that it is made of."""
+    stars: int
+    """How many it is made of."""
 
 
 class _Star(NamedTuple):
@@ -49,7 +49,7 @@ def psf_from_stars(plane: Plane, spoilt: Mask | None, deviation: Deviation) -> S
     for _ in range(2):  # the first round gives the width with which the second one looks
         if not (stars := _isolated(plane, spoilt, find_stars(plane, width, deviation, 3 * SIGNIFICANT))):
             return None
-        weights = np.array([1 / math.hypot(star.noise, PSF_ERROR**2 * star.stamp.max()) for star in stars])
+        weights = np.array([1 / math.hypot(star.noise / star.stamp.max(), PSF_ERROR**2) for star in stars])
         width = float(np.quantile([star.width for star in stars], 0.25, weights=weights, method="inverted_cdf"))
     stars = [star for star in stars if 1 / _SAME_WIDTH < star.width / width < _SAME_WIDTH**2]
     if len(stars) >= 6 * _STARS_FOR_A_TERM:

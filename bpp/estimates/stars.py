@@ -37,7 +37,7 @@ _LINE = 15
 
 @dataclass(frozen=True)
 class Stars:
-    """`places` is N×2, with the row and column of each peak, between pixels. `width` is the PSF's standard deviation, in pixels."""
+    """`places` is N×2, with the row and column of each peak. `width` is the PSF's standard deviation."""
 
     places: Array
     width: float

@@ -30,7 +30,7 @@ def demosaiced(mosaic: NDArray[Any], sites: NDArray[np.bool_], blank: float | No
     def strip(rows: slice) -> NDArray[Any]:
         first, stop = max(0, rows.start - 1), min(height, rows.stop + 1)
         part = mosaic[..., first:stop, :]
-        colours = sites[:, *np.ix_(np.arange(first, stop) % 2, np.arange(width) % 2)]
+        colours = sites[:, np.arange(first, stop)[:, None] % 2, np.arange(width) % 2]
         known, planes = np.isfinite(part) & (part != blank), []
         for measured, weights in zip(colours, (_RED_OR_BLUE, _GREEN, _RED_OR_BLUE), strict=True):
             seen, weights = known & measured, weights.reshape(*[1] * (part.ndim - 2), 3, 3)

@@ -6,17 +6,21 @@ from torch import Tensor
 
 from bpp.operators.base import LocalOperator, Operator, Summary
 from bpp.operators.interpolation import fill_holes
-from bpp.runtime.storage import in_strips
+from bpp.runtime.storage import copied, in_strips
 from bpp.runtime.tensors import Region
 
 
 class Mask(Operator):
-    """A x = seen ⊙ x. `seen` is boolean, with one channel or as many as x."""
+    """A x = seen ⊙ x. `seen` is boolean, with one channel or as many as x.
+
+    `filled` says that the measurements hold a good guess where they were not seen, from which the solver may start.
+    """
 
     seen: Tensor
 
-    def __init__(self, seen: Tensor) -> None:
+    def __init__(self, seen: Tensor, filled: bool = False) -> None:
         super().__init__(seen.shape[1:], len(seen) if len(seen) > 1 else None)
+        self.filled = filled
         self.seen, self.reach = seen, (0,) * len(self.domain)
 
     def apply(self, x: Tensor) -> Tensor:
@@ -29,13 +33,13 @@ class Mask(Operator):
         if inner.seen is not None:
             return super().__matmul__(inner)
         is_plain = inner.reach == self.reach and inner.summary.is_identity
-        return self if is_plain else _Masked(self.seen, inner)
+        return self if is_plain else _Masked(self, inner)
 
     def restrict(self, block: Region, like: Tensor) -> LocalOperator:
         return _LocalMask(self.seen[:, *block], block)
 
     def backproject(self, measurements: Tensor) -> Tensor:
-        return fill_holes(measurements, self.seen)
+        return copied(measurements) if self.filled else fill_holes(measurements, self.seen)
 
     @cached_property
     def summary(self) -> Summary:
@@ -70,9 +74,9 @@ class _Masked(Operator):
 
     seen: Tensor
 
-    def __init__(self, seen: Tensor, inner: Operator) -> None:
-        super().__init__(inner.domain, inner.channels or (len(seen) if len(seen) > 1 else None))
-        self.seen, self._inner = seen, inner
+    def __init__(self, mask: Mask, inner: Operator) -> None:
+        super().__init__(inner.domain, inner.channels or mask.channels)
+        self.seen, self._mask, self._inner = mask.seen, mask, inner
         self.frame, self.reach, self.circular = inner.frame, inner.reach, inner.circular
 
     def apply(self, x: Tensor) -> Tensor:
@@ -85,7 +89,7 @@ class _Masked(Operator):
         return _LocalMasked(self.seen, self._inner.restrict(block, like))
 
     def backproject(self, measurements: Tensor) -> Tensor:
-        return self._inner.backproject(fill_holes(measurements, self.seen))
+        return self._inner.backproject(self._mask.backproject(measurements))
 
     @cached_property
     def summary(self) -> Summary:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from bpp.operators.base import Operator
+from bpp.operators.mask import Mask
 from bpp.problem.data import DataTerm
 from bpp.problem.multiplicative import multiplicative_fit
 from bpp.problem.noise.gaussian import Gaussian
@@ -91,6 +92,8 @@ class Problem:
             stand_in = Problem(operator, without_outliers(self.measured, type(noise)), Gaussian(noise.deviation))
             return stand_in.start(rho * noise.deviation**2, variation, fill)
         spread, has_margin = operator.backproject(self.measured), size(operator.frame) != operator.domain
+        if isinstance(operator, Mask) and operator.filled:
+            return spread
         if has_margin or self.clipped or operator.seen is not None or operator.reach is None:
             return total_variation_fit(self.data_term(), spread, variation * noise.level, fill, hasty)
         return data_prox(self.data_term(), spread, 1 / rho, fill=fill)

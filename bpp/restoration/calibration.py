@@ -60,7 +60,9 @@ def calibrate(picture: Tensor, settings: Settings, white: float, rescale: bool, 
         return Units()
     low, high = occupied(values)
     fills, sky = not counts and _fills_its_scale(picture, low, high, white, integer), None
-    if (counts and (rescale or settings.simulate)) or (not (counts or fills and integer) and settings.detects_artifacts):
+    if (counts and (rescale or settings.simulate)) or (
+        not (counts or (fills and integer)) and settings.detects_artifacts
+    ):
         sky = _between_stars(picture, settings)
     if sky and may_count and not counts:  # a star field is taken with a linear detector, however rough its scene is
         counts = detector_counts(sky.picture, settings, white, surely=True)

@@ -12,7 +12,7 @@ from torch import Tensor
 from bpp.estimates.blur import NO_BLUR
 from bpp.estimates.choice import Candidates, fills_its_window, mixes_light
 from bpp.estimates.highlights import lamps
-from bpp.estimates.mosaic import samples
+from bpp.estimates.mosaic import mosaic_noise, samples
 from bpp.estimates.noise import NoiseReading, read_noise
 from bpp.estimates.overlays import overlay
 from bpp.estimates.sampling import spectrum_side
@@ -179,9 +179,8 @@ class _Inquiry:
         if reading is None:
             self._warn(_UNMEASURED.format("some" if blurred else "none"))
             return _ASSUMED_LEVEL if blurred else 0.0
-        level = (
-            reading.amplified(blur.typical) if blurred else reading.for_denoiser if self._photo else reading.deviation
-        )
+        level = reading.for_denoiser if self._photo else reading.deviation
+        level = reading.amplified(blur.typical) if blurred else level
         said_to_be_noisy = settings.task == "denoise" or settings.simulate
         in_doubt = reading.clean > _MAYBE_CLEAN and not said_to_be_noisy
         if not blurred and (level < LOWEST_NOISE or (in_doubt and reading.clean > _CLEAN)):
@@ -222,9 +221,11 @@ class _Inquiry:
 
     @cached_property
     def _reading(self) -> NoiseReading | None:
-        seen, mosaic = self._observation.seen, self._observation.mosaic
-        seen = None if seen is None else samples(seen if mosaic is None else seen.expand_as(self._picture), mosaic)
-        return read_noise(samples(self._picture, mosaic), self._settings.noise_model, seen)
+        if (mosaic := self._observation.mosaic) is not None and len(mosaic) == 3:
+            level = mosaic_noise(self._picture, mosaic)
+            return None if level is None else NoiseReading.white(level)
+        seen = self._observation.seen
+        return read_noise(samples(self._picture, mosaic), self._settings.noise_model, seen if mosaic is None else None)
 
 
 def _describe(blur: Blur) -> str:

@@ -143,6 +143,8 @@ class Observation:
     """1×H×W: the share of the noise that is left, if `measured` was averaged with its neighbours."""
     mosaic: Sites | None = None
     """As in the `Request`."""
+    as_before: bool = False
+    """As in the `Request`."""
 
     @cached_property
     def seen(self) -> Tensor | None:
@@ -208,6 +210,7 @@ def observe(request: Request, settings: Settings, device: torch.device) -> Obser
         mask_remark=mask_remark,
         withdrawn=request.withdrawn,
         mosaic=mosaic,
+        as_before=request.as_before,
     )
 
 

@@ -19,6 +19,7 @@ from bpp.problem.noise.poisson import Poisson
 from bpp.problem.problem import Problem
 from bpp.problem.units import Units
 from bpp.restoration.corrections import Correction, KeptAsMeasured, LinearLight, WholeHighlights
+from bpp.restoration.earlier_stars import EarlierPointSources, EarlierStars
 from bpp.restoration.exclusions import Exclusions, Reason
 from bpp.restoration.observation import Observation
 from bpp.restoration.point_sources import PointSources
@@ -62,7 +63,7 @@ class Degradation:
     units: Units = field(default_factory=Units)
     """`noise` is on their working scale, and `noise_level` on the picture's own."""
     nonnegative: bool = False
-    stars: Stars | None = field(default=None, repr=False, compare=False)
+    stars: Stars | EarlierStars | None = field(default=None, repr=False, compare=False)
     """If the scene has a second layer, of points."""
     linear_light: bool = False
     """Whether the blur came before the camera's gamma."""
@@ -84,7 +85,8 @@ class Degradation:
         unfitted = Reason.UNSEEN | Reason.TOO_SHARP | Reason.OTHER_COLOUR
         unfitted |= Reason.HOT if self.blur.kernel.size > 1 else 0
         if (seen := observation.excluded.other_than(unfitted)) is not None:
-            operator = Mask(seen) @ operator
+            is_interpolated = observation.mosaic is not None and Reason.MASKED not in observation.excluded
+            operator = Mask(seen, is_interpolated) @ operator
         if isinstance(self.noise, Poisson):
             measured = in_strips(partial(Tensor.clamp, min=self.noise.lowest), measured)
         problem = Problem(
@@ -105,7 +107,9 @@ class Degradation:
             corrections.append(WholeHighlights())
         if self.linear_light:
             corrections.append(LinearLight())
-        if self.stars:
+        if isinstance(self.stars, EarlierStars):
+            corrections.append(EarlierPointSources(self.stars, self.blur.kernel, self.scale))
+        elif self.stars:
             corrections.append(PointSources(self.stars, self._blur_for(observation)))
         return corrections
 

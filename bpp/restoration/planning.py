@@ -5,6 +5,7 @@ from dataclasses import fields, replace
 
 import torch
 
+from bpp.estimates.stars import Stars
 from bpp.estimates.stillness import merged
 from bpp.prior.network import Network
 from bpp.prior.potential import halo_pixels
@@ -45,7 +46,7 @@ def make_plan(request: Request, settings: Settings, network: Network, budget: in
     for correction in corrections:
         problem = correction.before(problem)
     finished = not (request.physics or problem.is_volume) and _is_finished(problem, settings, degradation.noise_level)
-    schedule = _schedule(problem, settings, task, network, finished, pixels, bool(degradation.stars))
+    schedule = _schedule(problem, settings, task, network, finished, pixels, isinstance(degradation.stars, Stars))
     # `bundled-v1` is there to repeat the first release's pictures, whose prior ended at the edges.
     wraps = problem.operator.circular and settings.weights != "bundled-v1" and not request.as_before
     layout = _layout(problem, settings, network, budget, request.group.size, wraps)
@@ -116,7 +117,8 @@ def _schedule(
     if method == "bcred":
         steplength = 1 / (noise.curvature * (operator.summary.norm**2 if task == PHYSICS else 1) + 2 * rho)
     ends_denoised = settings.final_denoise and defaults.final_share > 0 and not finished
-    if ends_denoised and problem.is_its_own_start and network.learned and not any(map(settings.is_given, _OF_SWEEPS)):
+    needs_no_sweeps = problem.is_its_own_start and network.tuning == "compact" and settings.weights != "bundled-v1"
+    if ends_denoised and needs_no_sweeps and not any(map(settings.is_given, _OF_SWEEPS)):
         sweeps = 0  # the final denoising does all of the work
     sweeps = sweeps if settings.max_sweeps is None else settings.max_sweeps
     hurries = method == defaults.method and settings.tol is None

@@ -66,7 +66,9 @@ class PointSources(Correction):
     def after(self, x: Tensor) -> Tensor:
         blur, noise, light = self._blur, self._noise, self._light(self._fluxes)
         left = blur.apply(x).neg_().add_(self._measured).sub_(light)
-        halos = in_strips(lambda lit, doubt, part: (_HALO * lit + doubt * part).relu_(), light, self._doubt(light), left)
+        halos = in_strips(
+            lambda lit, doubt, part: (_HALO * lit + doubt * part).relu_(), light, self._doubt(light), left
+        )
 
         def refit(measured: Tensor, lit: Tensor, halo: Tensor, part: Tensor) -> Tensor:
             return (part + _HALO * lit - halo) / (lit + noise.level / noise.weight(measured - lit) ** 0.5 / 2)
@@ -98,7 +100,7 @@ class PointSources(Correction):
         return self._blur.apply(self._drawn(fluxes, cubic, 2)).clamp_(min=0)
 
     def _doubt(self, light: Tensor) -> Tensor:
-        """The share of each measurement's variance that is the PSF's error. So is all that is too bright for the prior."""
+        """The share of each measurement's variance that is the PSF's error on points, or on what is too bright."""
         width, noise = self._stars.width, self._noise
         bright = in_strips(lambda own, measured: own.maximum(measured - _BRIGHTEST), light, self._measured)
         spread = self._filtered(bright, partial(ndimage.gaussian_filter, sigma=width), 4 * width)
@@ -125,7 +127,9 @@ class PointSources(Correction):
         pixels = pixels.astype(int).clip(0, np.subtract(self._blur.domain, 1)[:, None])
         index = (pixels[:, 0, :, None] * picture.shape[2] + pixels[:, 1, None]).ravel()
         values = (fluxes[..., None, None] * weights[:, 0, :, None] * weights[:, 1, None]).reshape(len(fluxes), -1)
-        picture.flatten(1).index_add_(1, torch.from_numpy(index).to(picture.device), torch.from_numpy(values).to(picture))
+        picture.flatten(1).index_add_(
+            1, torch.from_numpy(index).to(picture.device), torch.from_numpy(values).to(picture)
+        )
         return picture
 
     @staticmethod

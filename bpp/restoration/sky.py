@@ -28,6 +28,7 @@ from bpp.prior.tuning import LOWEST_NOISE
 from bpp.problem.noise.gaussian import Gaussian
 from bpp.problem.noise.model import Noise
 from bpp.problem.noise.poisson import Poisson
+from bpp.restoration.earlier_stars import EarlierStars, earlier_stars
 from bpp.restoration.exclusions import Reason
 from bpp.restoration.observation import Observation
 from bpp.restoration.settings import BASELINES, Settings
@@ -74,22 +75,24 @@ class Sky:
         spoilt = None if spoilt is None else in_strips(lambda part: part.any(0).cpu().numpy(), spoilt)
         found = psf_from_stars(middle_colour(picture), spoilt, _deviation(noise))
         require(found or not settings.wants_stars, _NO_STARS)
-        if not found or (found.count < _ENOUGH_STARS and not settings.wants_stars):
+        if not found or (found.stars < _ENOUGH_STARS and not settings.wants_stars):
             return None
         blur = Blur("stars", found.kernel)
-        line = f"made the PSF of {found.count} of its stars, {_FULL_WIDTH * width_of(blur.typical):.1f} px wide"
+        line = f"made the PSF of {found.stars} of its stars, {_FULL_WIDTH * width_of(blur.typical):.1f} px wide"
         self._remark(line + (", with a shape that changes over the frame" if blur.kernel.ndim == 4 else ""))
         return blur
 
     def sources(
         self, observation: Observation, blur: Blur, noise: Noise, nonnegative: bool
-    ) -> tuple[Stars | None, Observation]:
+    ) -> tuple[Stars | EarlierStars | None, Observation]:
         """Its compact sources, and the observation with its bad pixels filled in. Saturated stars are no sources."""
         settings, picture = self._settings, observation.measured
         is_suited = blur.kernel.size > 1 and noise.has_prox and settings.mask is None and spreads_light(blur.typical)
         is_sky = self.is_plausible or settings.wants_stars
         if settings.nonnegative is False or settings.method in BASELINES or not is_suited:
             return None, observation
+        if observation.as_before and (is_sky or nonnegative):
+            return earlier_stars(picture, blur.kernel, settings.factor, _deviation(noise)) or None, observation
         width, narrowest = (width_of(psf) / settings.factor for psf in (blur.typical, blur.sharpest))
         if not (is_sky or (nonnegative and find_stars(middle_colour(picture), width, _deviation(noise), _CLEAR_POINT))):
             return None, observation
@@ -103,7 +106,9 @@ class Sky:
         if (cores := saturated_cores(mended)) is not None:
             self._warn("its brightest stars are saturated, and their cores were left as they are")
             reach = 2 * math.ceil(width)
-            near = in_strips(lambda part: ndimage.maximum_filter(part.any(0).cpu().numpy(), 2 * reach + 1), cores, reach=reach)
+            near = in_strips(
+                lambda part: ndimage.maximum_filter(part.any(0).cpu().numpy(), 2 * reach + 1), cores, reach=reach
+            )
             stars = replace(stars, places=stars.places[~near[*stars.pixels.T]])
         return stars, replace(observation, measured=mended)
 

@@ -128,7 +128,7 @@ def _along(axis: int, part: slice) -> tuple[Any, ...]:
 class _Disk(threading.Thread):
     """The thread keeps the files' pages from piling up in the process. The system keeps what was written to them."""
 
-    def __init__(self, folder: Path, crowded: float) -> None:
+    def __init__(self, folder: Path, crowded: float = math.inf) -> None:
         super().__init__(daemon=True)
         self._crowded = crowded
         self.closed, self._folder, self._lock = threading.Event(), folder, threading.Lock()

@@ -27,8 +27,9 @@ def test_a_simulation_its_report_and_its_dashboard(cli):
     events = EventAccumulator(str(next(Path("runs").glob("*/a.png")))).Reload()
     assert [event.value for event in events.Scalars("objective/F")][::2] == pytest.approx(entry["objective"])
     names = {tag.split("/")[1] for tag in events.Tags()["scalars"]}
-    assert names == {"F", "data_term", "prior_term", "steplength", "backtracks", "peak_memory_MB", "psnr", "ssim"}
-    assert len(events.Tags()["images"]) == 4
+    of_steps = {"steplength", "backtracks", "inertia", "step_norm", "peak_memory_MB"}
+    assert names == {"F", "merit", "data_term", "prior_term", "psnr", "ssim", *of_steps}
+    assert len(events.Tags()["images"]) == 5
 
 
 def test_estimates_can_be_pasted_back(cli):

@@ -229,7 +229,7 @@ def test_a_log_that_cannot_be_written_gives_one_warning(cli, folder, monkeypatch
     if when == "at the start":
         Path("runs").touch()
     else:
-        monkeypatch.setattr("bpp.batch.events.RecordWriter.write", full)
+        monkeypatch.setattr("tensorboard.summary.writer.record_writer.RecordWriter.write", full)
     result = cli(*folder)
     assert (result.status, len(os.listdir("restored")), result.err.count("\n")) == (0, len(NAMES), 1)
     assert "cannot write the TensorBoard log in runs" in result.err and "Dashboard" not in result.out

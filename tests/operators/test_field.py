@@ -7,11 +7,12 @@ import pytest
 import torch
 from deepinv.physics import SpaceVaryingBlur
 from PIL import Image
+from scipy import ndimage
 
 import bpp
 from bpp.operators.field import KernelField
 from bpp.operators.kernels import gaussian, named_kernel, spreads
-from tests.helpers import photo, psnr, random, save, varying_blur
+from tests.helpers import found, photo, psnr, random, save, varying_blur
 
 LENS = named_kernel("lens:0.5,1.1,2.2")
 
@@ -65,3 +66,14 @@ def test_a_faulty_psf_of_a_field_is_named():
     field[2, 5] = 0
     with pytest.raises(bpp.InputError, match=r"row 2 and column 5 .* sums to 0"):
         bpp.restore(photo(), kernel=field)
+
+
+@pytest.mark.slow
+def test_a_lenss_softness_is_found_and_a_shallow_depth_of_field_is_left():
+    clean = photo(400, 600, "coffee", 0, 0).mean(axis=2) / 255
+    noise = 0.01 * random(400, 600).numpy()
+    soft = varying_blur(clean, named_kernel("lens:0.5,1.2,2.4,1.5"), mode="reflect")
+    kind, _, stds = found(soft + noise).settings["kernel"].partition(":")
+    assert kind == "lens" and [float(std) for std in stds.split(",")[1:3]] == pytest.approx([1.2, 2.4], rel=0.25)
+    subject = ndimage.gaussian_filter(1.0 * (np.hypot(*(np.indices(clean.shape).T - (200, 300)).T) < 120), 1)
+    assert found(subject * clean + (1 - subject) * ndimage.gaussian_filter(clean, 4) + noise).kernel.size == 1

@@ -137,7 +137,7 @@ def test_an_interrupted_volume_ends_as_it_would_have_and_shows_from_the_side(cli
     arguments = (*stack_file(), "--kernel", "psf.npy", "--blocks", 2, "--max-sweeps", 1)
     cli(*arguments, "--output", "straight.tif", "--compare", "page.html")
     assert "From the side" in Path("page.html").read_text()
-    (log,) = Path("runs").rglob("events.*")
+    (log,) = Path("runs").rglob("*.tif/events.*")
     (shown,) = EventAccumulator(str(log)).Reload().Images("pictures/2 after")
     assert (shown.height, shown.width) == (32 + 1 + 16, 32)
     with monkeypatch.context() as patch:
