@@ -1,8 +1,9 @@
 """The values that a colour mosaic really measured, within a picture whose other values are interpolated."""
 
+import math
+
 import numpy as np
 import torch
-from scipy import linalg
 from torch import Tensor
 
 from bpp.estimates.sampling import Mask, sample_patches
@@ -11,7 +12,8 @@ from bpp.runtime.storage import new_like
 Sites = Mask
 """C×2×2: where each channel was measured in the first cell."""
 
-_PATCH, _PATCHES, _SIDE_OF_FILTER = 24, 2000, 7
+_CELLS, _PATCHES = 4, 20_000
+"""The side of a patch, in cells of the mosaic, and the most that are read."""
 
 
 def lattices(channels: int, sites: Sites | None) -> list[tuple[int, slice, slice]]:
@@ -44,15 +46,18 @@ def interpolated(picture: Tensor, sites: Sites) -> Tensor:
 def mosaic_noise(picture: Tensor, sites: Sites) -> float | None:
     """The standard deviation of the measured values' noise. None if the picture is too small to tell.
 
-    In the mosaic as one plane, the scene's brightness lies at low frequencies, and its colour at the highest. So the
-    noise is read between them, in the quieter patches.
+    Small patches of a scene, with all their colours, fill only a few principal components. The weakest ones hold the
+    noise, and scatter evenly about its variance. Only the quieter half of the patches is read.
     """
-    if (side := min(_PATCH, *picture.shape[1:])) < 2 * _SIDE_OF_FILTER:
+    height, width = (side // 2 for side in picture.shape[1:])
+    if min(height, width) < _CELLS:
         return None
-    plane = new_like(picture, (1, *picture.shape[1:]))
-    for channel, rows, columns in lattices(len(picture), sites):
-        plane[0, rows, columns] = picture[channel, rows, columns]
-    taps = np.poly([1] * (_SIDE_OF_FILTER - 3) + [-1, -1])
-    matrix = linalg.convolution_matrix(taps / np.linalg.norm(taps), side, "valid")
-    filtered = matrix @ sample_patches(plane, side, _PATCHES, side // 2)[:, 0] @ matrix.T
-    return float(np.quantile(np.sqrt(np.mean(filtered**2, axis=(1, 2))), 1 / 3))
+    planes = (picture[index][None, :height, :width] for index in lattices(len(picture), sites))
+    patches = np.concatenate([sample_patches(plane, _CELLS, _PATCHES, stride=1) for plane in planes], axis=1)
+    roughness = patches.var(axis=(2, 3)).mean(axis=1)
+    quiet = patches[roughness <= np.median(roughness)].reshape(-1, patches[0].size)
+    if len(quiet) < 2 * quiet.shape[1]:
+        return None
+    variances = np.linalg.eigvalsh(np.cov(quiet.T)).clip(0)
+    tails = (variances[:count] for count in range(len(variances), 0, -1))
+    return math.sqrt(next(tail for tail in tails if tail.mean() <= np.median(tail)).mean())
