@@ -16,6 +16,7 @@ from functools import partial
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from scipy import ndimage
 from torch import Tensor
 
@@ -59,7 +60,7 @@ class PointSources(Correction):
         for _ in range(_DIFFUSIONS):
             around = self._filtered(smooth, partial(ndimage.gaussian_filter, sigma=max(1, width)), 4 * max(1, width))
             smooth = in_strips(torch.lerp, rest, around, doubt)
-        floor = self._blur.backproject(self._darkest(smooth))
+        floor = self._blur.backproject(self._darkest())
         floor = floor if problem.floor is None else in_strips(torch.maximum, floor, problem.floor)
         return replace(problem, measured=smooth, floor=floor)
 
@@ -71,11 +72,12 @@ class PointSources(Correction):
         )
 
         def refit(measured: Tensor, lit: Tensor, halo: Tensor, part: Tensor) -> Tensor:
-            return (part + _HALO * lit - halo) / (lit + noise.level / noise.weight(measured - lit) ** 0.5 / 2)
+            missed = (part + _HALO * lit - halo) / (lit + noise.level / noise.weight(measured - lit) ** 0.5 / 2)
+            return (1 - _HALO + missed) * (lit > 0)
 
         # What is still unexplained goes to the cores by a step of Richardson and Lucy's, which keeps the flux.
         growth = blur.scale**2 * blur.adjoint(in_strips(refit, self._measured, light, halos, left))
-        shares = (1 - _HALO + self._at_stars(growth, self._places)).clip(0)
+        shares = self._sampled(growth).clip(0)
         width = max(_CORE_WIDTH * self._stars.width * blur.scale, _NARROWEST)
         cores = self._drawn(shares * self._fluxes, lambda away: np.exp(-0.5 * (away / width) ** 2), 3 * width)
         return cores.add_(x).add_(blur.backproject(halos).clamp_(min=0))
@@ -84,10 +86,11 @@ class PointSources(Correction):
         """C×N: those that make each peak as sharp as it was measured. So of a wider source only the top is a point."""
 
         def sharpness(picture: Tensor) -> Array:
-            return self._at_stars(self._filtered(picture, partial(peak_filter, width=width), 6 * width), stars.places)
+            return self._filtered(picture, partial(peak_filter, width=width), 6 * width).cpu().numpy()[:, rows, columns]
 
         stars, width = self._stars, self._stars.width
-        wanted = sharpness(self._measured)
+        rows, columns = stars.pixels.clip(0, np.subtract(self._measured.shape[1:], 1)).T
+        wanted = sharpness(self._measured).astype(np.float64)
         # A unit of flux adds about this much to the sharpness of its own peak.
         own = peak_filter(np.pad(self._blur.kernel, stars.radius), width * self._blur.scale).max()
         fluxes = wanted.clip(0) / own
@@ -111,32 +114,34 @@ class PointSources(Correction):
 
         return in_strips(doubt, bright, spread, self._measured)
 
-    def _darkest(self, rest: Tensor) -> Tensor:
+    def _darkest(self) -> Tensor:
         """A source only adds light. So the scene is not darker than the sky round it, unless it was measured so."""
-        radius, noise = self._stars.radius, self._noise
-        sky = self._filtered(rest, partial(ndimage.median_filter, size=2 * radius + 1), radius)
-        least = self._filtered(rest, partial(ndimage.minimum_filter, size=3), 1)
+        radius, noise, measured = self._stars.radius, self._noise, self._measured
+        sky = self._filtered(measured, partial(ndimage.median_filter, size=2 * radius + 1), radius)
+        least = self._filtered(measured, partial(ndimage.minimum_filter, size=3), 1)
         return in_strips(lambda sky, least: least.minimum(sky - 2 * noise.level / noise.weight(sky) ** 0.5), sky, least)
 
     def _drawn(self, fluxes: Array, profile: Callable[[Array], Array], reach: float) -> Tensor:
         """A picture like x, in which each star has this profile along both axes."""
         picture = new_like(self._measured, (len(fluxes), *self._blur.domain))
+        index, weights = self._footprints(profile, reach)
+        values = torch.from_numpy((fluxes[..., None] * weights).reshape(len(fluxes), -1))
+        picture.flatten(1).index_add_(1, torch.from_numpy(index.ravel()).to(picture.device), values.to(picture))
+        return picture
+
+    def _sampled(self, picture: Tensor) -> Array:
+        """C×N: the values of a picture like x at the stars. It is the adjoint of drawing them as points."""
+        index, weights = self._footprints(cubic, 2)
+        return np.asarray((picture.flatten(1).cpu().numpy()[:, index] * weights).sum(axis=-1))
+
+    def _footprints(self, profile: Callable[[Array], Array], reach: float) -> tuple[NDArray[np.int64], Array]:
+        """For each star, the flat indices of the pixels that it covers in x, and its share in each."""
         pixels = np.floor(self._places)[..., None] + np.arange(1 - math.ceil(reach), math.ceil(reach) + 1)
         weights = profile(pixels - self._places[..., None])
         weights /= weights.sum(axis=-1, keepdims=True)
         pixels = pixels.astype(int).clip(0, np.subtract(self._blur.domain, 1)[:, None])
-        index = (pixels[:, 0, :, None] * picture.shape[2] + pixels[:, 1, None]).ravel()
-        values = (fluxes[..., None, None] * weights[:, 0, :, None] * weights[:, 1, None]).reshape(len(fluxes), -1)
-        picture.flatten(1).index_add_(
-            1, torch.from_numpy(index).to(picture.device), torch.from_numpy(values).to(picture)
-        )
-        return picture
-
-    @staticmethod
-    def _at_stars(picture: Tensor, places: Array) -> Array:
-        """C×N: its values at the pixels that are nearest to those places."""
-        rows, columns = np.rint(places).astype(int).clip(0, np.subtract(picture.shape[1:], 1)).T
-        return picture.cpu().numpy()[:, rows, columns].astype(np.float64)
+        index = pixels[:, 0, :, None] * self._blur.domain[1] + pixels[:, 1, None]
+        return index.reshape(len(index), -1), (weights[:, 0, :, None] * weights[:, 1, None]).reshape(len(index), -1)
 
     @staticmethod
     def _filtered(picture: Tensor, function: Callable[[Plane], Plane], reach: float) -> Tensor:
