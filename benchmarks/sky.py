@@ -123,14 +123,17 @@ def frames(paths: list[Path], pictures: Path | None) -> str:
             restored = bpp.restore(frame, kernel=kernel).image
             widths = [np.mean(fitted_star(restored, place)) / np.mean(fitted_star(frame, place)) for place in stars]
             holes = (restored < sky - 4 * local) & ~ndimage.maximum_filter(frame < sky - 2 * local, 3)
+            pits = holes & (restored < ndimage.minimum_filter(frame, 3) - local)
             ratios = np.median(widths), 100 * np.median(np.abs(fluxes(restored) / fluxes(frame) - 1))
-            rows.append([path.name, "given" if kernel else "found", len(stars), *map(float, ratios), holes.sum()])
+            source = "given" if kernel else "found"
+            rows.append([path.name, source, len(stars), *map(float, ratios), holes.sum(), pits.sum()])
             shown.append(restored)
         if pictures:
             stretched = np.arcsinh((np.hstack(shown) - np.quantile(frame, 0.02)) / (10 * noise))
             stretched /= np.quantile(stretched, 0.9998)
             Image.fromarray(np.uint8(255 * stretched.clip(0, 1))).save(pictures / f"{path.stem}.png")
-    return table(["frame", "PSF", "stars", "width over the input's", "median flux error %", "new dark pixels"], rows)
+    dark = "new dark pixels", "of those, darker than all the input beside them"
+    return table(["frame", "PSF", "stars", "width over the input's", "median flux error %", *dark], rows)
 
 
 def main() -> None:

@@ -14,7 +14,7 @@ from bpp.estimates.blur import Spectrum
 from bpp.estimates.crop import Crop, Survey
 from bpp.estimates.judge import Judge
 from bpp.estimates.judge_network import PATCH
-from bpp.operators.kernels import Blur, Kernel, gaussian, lens_widths, named_kernel, normalised
+from bpp.operators.kernels import Blur, Kernel, gaussian, lens_widths, named_kernel, normalised, spreads
 from bpp.prior.tuning import LOWEST_NOISE
 
 _JUDGED_PARTS, _MEASURED_PARTS = 4, 6
@@ -22,7 +22,7 @@ _JUDGED_PARTS, _MEASURED_PARTS = 4, 6
 _SMALLEST = 64
 """The side of the smallest picture that the judge has seen, and of one patch of a spectrum."""
 _UNLIKELY, _HARM = 0.1, -1.5
-"""A kernel harms a part if it has less than this chance to help there, and the judge expects less than this gain."""
+"""A kernel harms a sharper part if it has less than this chance to help there, and promises less than this gain."""
 _WIDTHS = np.linspace(0.4, 3.4, 31)
 """Those that a lens may have. A softer corner is a background that is out of focus."""
 _SHAPES = (0.25, 0.37, 0.5)
@@ -47,7 +47,8 @@ class Regions:
     def is_harmed_by(self, kernel: Kernel) -> bool:
         """Whether some part is clearly sharper than this kernel allows, as a subject before a soft ground is."""
         opinions = (self._judge(index).of_kernel(kernel) for index in range(len(self._crops)))
-        return any(opinion.helps < _UNLIKELY and opinion.gain < _HARM for opinion in opinions)
+        spread = spreads(kernel)[1]
+        return any(one.spread < spread and one.helps < _UNLIKELY and one.gain < _HARM for one in opinions)
 
     def lens(self, rival: Kernel) -> Blur | None:
         """The softness that grows smoothly towards the corners, if it fits and the judge prefers it to `rival`."""

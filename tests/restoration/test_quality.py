@@ -124,7 +124,10 @@ def test_converged_layouts_agree_in_whole_picture_f_and_the_report_is_close(crop
         residual = (
             ndimage.convolve(result.image, named_kernel("gaussian:1.6")[None], mode="wrap") - result.degraded.numpy()
         )
-        prior = network.potential(result.image[None], result.settings["sigma"]).item()
+        margin = 0 if weights == "bundled-v1" else 56  # only its prior ends at the edges; the others' wraps round
+        tiled = torch.from_numpy(np.pad(result.image, [(0, 0), (margin, margin), (margin, margin)], mode="wrap"))[None]
+        removed = (tiled - network.student_grad(tiled, result.settings["sigma"]))[0, :, margin:, margin:]
+        prior = 0.5 * removed[:, : crop[0], : crop[1]].square().sum().item()
         values.append(0.5 * (residual**2).sum() + result.settings["rho"] * prior)
         assert result.objective[-1] == pytest.approx(values[-1], rel=2e-3)
         assert result.status != "max_sweeps" and len(result.objective) == result.sweeps + 1
