@@ -1,5 +1,6 @@
-"""Passes through the network, and their time. As a program, it runs a script and leaves that time in `network.txt`."""
+"""Passes through the network. As a program, it runs a script and leaves their seconds and pixels in `network.json`."""
 
+import json
 import runpy
 import sys
 import time
@@ -19,12 +20,15 @@ class Meter:
     forward: int = 0
     backward: int = 0
     seconds: float = 0.0
+    pixels: int = 0
+    """In passes of either direction, with their halos."""
 
     def timed(self, function: Callable[..., Any], counter: str) -> Callable[..., Any]:
         def wrapper(*args: Any, **kwargs: Any) -> Any:
             began = time.perf_counter()
             result = function(*args, **kwargs)
             self.seconds += time.perf_counter() - began
+            self.pixels += (result[0] if counter == "backward" else result).shape[-2:].numel()
             setattr(self, counter, getattr(self, counter) + 1)
             return result
 
@@ -50,4 +54,4 @@ if __name__ == "__main__":
         with metered():
             runpy.run_path(sys.argv[0], run_name="__main__")
     finally:
-        Path("network.txt").write_text(str(METER.seconds))
+        Path("network.json").write_text(json.dumps([METER.seconds, METER.pixels]))

@@ -28,7 +28,7 @@ from bpp.prior.network import FrozenNetwork
 from bpp.prior.weights import Weights, load_weights
 from bpp.restoration import run
 from bpp.restoration.engine import Observer
-from bpp.restoration.precision import is_faster
+from bpp.restoration.precision import has_bfloat16
 from bpp.restoration.settings import Settings
 from bpp.runtime.tensors import Region, dot, whole
 
@@ -243,7 +243,7 @@ def main(arguments: list[str] | None = None) -> None:
     pictures = [centre(picture, side) for picture in load(args.data).values()]
     settings = Settings(weights=args.weights, kernel="gaussian:1.6", noise_level=NOISE, boundary="circular")
     weights = load_weights(args.weights)
-    bf16 = is_faster(FrozenNetwork(weights, dtype=torch.bfloat16), FrozenNetwork(weights))
+    bf16 = has_bfloat16(torch.device("cpu"))
     with metered(), patch("benchmarks.common.choose_device", lambda *_: torch.device("cpu")):
         unwrapped = replace(settings, halo=0)  # one block, whose prior ends at the edges as deepinv's does
         print(against_deepinv(pictures, unwrapped, args.repeats, bf16), flush=True)

@@ -45,7 +45,7 @@ class Engine:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self._loaded: dict[tuple[int, torch.device], tuple[Network, PlainDenoiser | None]] = {}
-        self._quick: dict[Network, Network | None] = {}
+        self._quick: dict[Network, Network] = {}
 
     def networks(self, channels: int, device: torch.device) -> tuple[Network, PlainDenoiser | None]:
         if (channels, device) not in self._loaded:
@@ -61,11 +61,10 @@ class Engine:
         settings, (network, _) = self.settings, self.networks(channels, device)
         if settings.precision != "auto" or settings.method in BASELINES or pixels < precision.LEAST_PIXELS:
             return None
-        if callable(settings.weights):  # its precision is its owner's to choose
+        if callable(settings.weights) or not precision.has_bfloat16(device):  # a network's owner chooses its precision
             return None
         if network not in self._quick:
-            quick = network_for(settings.weights, channels, device, torch.bfloat16)
-            self._quick[network] = quick if precision.is_faster(quick, network) else None
+            self._quick[network] = network_for(settings.weights, channels, device, torch.bfloat16)
         return self._quick[network]
 
     def _result_pixels(self, shape: Sequence[int]) -> int:

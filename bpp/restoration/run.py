@@ -13,6 +13,7 @@ from torch import Tensor
 from bpp.prior.architecture import GRID
 from bpp.prior.network import Network
 from bpp.prior.potential import Potential
+from bpp.prior.reuse import ReusedPotential
 from bpp.prior.volume import VolumePotential, volume_blocks
 from bpp.problem.noise.poisson import Poisson
 from bpp.restoration.check import flaw_of, warning_of
@@ -48,10 +49,12 @@ class Progress(NamedTuple):
     """Of this plane's work after the estimates."""
 
 
-def _potential_of(plan: Plan, network: Network) -> Potential | VolumePotential:
+def _potential_of(plan: Plan, network: Network, may_reuse: bool, resumed: bool) -> Potential | VolumePotential:
     arguments = network, plan.schedule.sigma, plan.schedule.rho, plan.layout.halo, plan.wraps
     if plan.problem.is_volume:
         return VolumePotential(*arguments, plan.problem.operator.frame, plan.layout.max_memory)
+    if may_reuse and plan.schedule.rest and plan.task == "deblur" and math.prod(plan.layout.blocks) > 1:
+        return ReusedPotential(*arguments, resumed=resumed)
     return Potential(*arguments, plan.originals.noise_shares)
 
 
@@ -82,13 +85,15 @@ class Run:
             self.plan = plan = make_plan(request, settings, network, budget, state_device)
             self._require_agreement()
             self.problem, self.reference = plan.problem, plan.originals.reference
-            self._potential = _potential_of(plan, quick or network)
+        self._may_reuse = self.group.size == 1 and not request.as_before
         # In denoising the final step is nearly all of the work. Weights of version 1 keep their pictures.
         self._last_passes = plan.schedule.final_denoise * (2 if plan.task == "denoise" and network.learned else 1)
 
     def begin(self, report: Callable[[Progress], object] = id) -> None:
         self._listener = report
+        network = self._quick or self.network
         with self._working():
+            self._potential = _potential_of(self.plan, network, self._may_reuse, resumed=self.start is not None)
             self.method, self.start = self._method(self._denoiser), None
 
     def __iter__(self) -> Iterator[Step]:

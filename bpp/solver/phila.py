@@ -1,6 +1,7 @@
 """Block-PHILA: Algorithm 1 of Porta, Rebegoldi and Sebastiani."""
 
 import math
+from collections.abc import Mapping
 
 from torch import Tensor
 
@@ -10,7 +11,9 @@ from bpp.solver.line_search import search
 from bpp.solver.progress import Method, Step, verdict
 from bpp.solver.rules import Variant
 from bpp.solver.settings import SolverSettings
-from bpp.solver.terms import Term
+from bpp.solver.terms import Remembering, Term
+
+_PRIOR = "prior."
 
 
 class BlockPHILA(Method):
@@ -41,6 +44,16 @@ class BlockPHILA(Method):
             values = data.start(self.x, self.blocks), self._first_prior()
         require(math.isfinite(sum(values)), "F is not finite at the start; check the picture's range and the weights")
         self.first: Step = Step(0, self._settings.steplength, *values, merit=sum(values))
+
+    def snapshot(self) -> dict[str, Tensor]:
+        kept = self._prior.snapshot() if isinstance(self._prior, Remembering) else {}
+        return super().snapshot() | {_PRIOR + name: value for name, value in kept.items()}
+
+    def resume(self, snapshot: Mapping[str, Tensor], history: list[Step], pending: list[int] | None = None) -> None:
+        super().resume(snapshot, history, pending)
+        if isinstance(self._prior, Remembering):
+            names = (name for name in snapshot if name.startswith(_PRIOR))
+            self._prior.resume({name.removeprefix(_PRIOR): snapshot[name] for name in names})
 
     def _first_prior(self) -> float:
         return self._prior.start(self.x, self.blocks)

@@ -112,7 +112,7 @@ class Method(ABC):
         count = len(self.blocks)
         self.history, self.pending = history, pending or list(range(len(history) % count, count))
         self.x.copy_(snapshot["x"])
-        for name in set(snapshot) - {"x"}:
+        for name in (name for name in snapshot if name[0].isdigit()):
             index, key = name.split(".")
             self._memory[int(index)][key] = snapshot[name].to(self.x.device)
             self._shelve(int(index))

@@ -1,5 +1,6 @@
 """What the solver asks of a term of F."""
 
+from collections.abc import Mapping
 from typing import Protocol, runtime_checkable
 
 from torch import Tensor
@@ -44,3 +45,13 @@ class Term(Protocol):
 
     def at(self, x: Tensor, block: Region) -> Local:
         """The term on one block of the current iterate."""
+
+
+@runtime_checkable
+class Remembering(Term, Protocol):
+    """A term that keeps something between steps, which an interrupted run must save."""
+
+    def snapshot(self) -> dict[str, Tensor]: ...
+
+    def resume(self, snapshot: Mapping[str, Tensor]) -> None:
+        """It is empty if the saved run's term kept nothing."""

@@ -1,5 +1,4 @@
 from dataclasses import replace
-from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +6,6 @@ import pytest
 import torch
 
 import bpp
-from bpp.prior.network import FrozenNetwork
 from bpp.prior.potential import LocalPotential
 from bpp.restoration import precision
 from tests.helpers import photo, save
@@ -16,17 +14,15 @@ OPTIONS = {"kernel": "gaussian:1", "noise_level": 0.03, "max_sweeps": 3, "tol": 
 
 
 @pytest.fixture
-def seconds(monkeypatch):
-    """What a gradient takes in each type. Any picture is large enough."""
-    times = {torch.float32: 1.0, torch.bfloat16: 0.6}
+def bfloat16(monkeypatch):
+    """The processor has it, and any picture is large enough."""
     monkeypatch.setattr(precision, "LEAST_PIXELS", 0)
-    monkeypatch.setattr(precision, "_seconds", lambda network, side: times[network.dtype])
-    return times
+    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: True)
 
 
-@pytest.mark.parametrize(("time", "named", "given"), [(0.6, "bfloat16", "bf16"), (0.95, "float32", "32")])
-def test_the_command_takes_bfloat16_only_where_it_is_clearly_faster(cli, tiny_file, seconds, time, named, given):
-    seconds[torch.bfloat16] = time
+@pytest.mark.parametrize(("has", "named", "given"), [(True, "bfloat16", "bf16"), (False, "float32", "32")])
+def test_the_command_takes_bfloat16_only_where_it_is_native(cli, tiny_file, bfloat16, monkeypatch, has, named, given):
+    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: has)
     common = "--image", save(Path("a.png"), photo(24, 24)), "--weights", tiny_file, "--kernel", "gaussian:1"
     run = cli(*common, "--max-sweeps", 1, "--output", "auto.npy")
     assert f" s, {named}" in run.out and run.images[0]["settings"]["precision"] == given
@@ -35,24 +31,13 @@ def test_the_command_takes_bfloat16_only_where_it_is_clearly_faster(cli, tiny_fi
 
 
 @pytest.mark.parametrize(("simulate", "expected"), [(False, "bf16"), (True, "32")])
-def test_the_size_that_counts_is_the_results(tiny_file, seconds, monkeypatch, simulate, expected):
+def test_the_size_that_counts_is_the_results(tiny_file, bfloat16, monkeypatch, simulate, expected):
     monkeypatch.setattr(precision, "LEAST_PIXELS", 40 * 40)
     settings = bpp.Settings(weights=str(tiny_file), precision="auto", task="sr", scale=2, max_sweeps=0)
     assert bpp.restore(photo(24, 24), settings, simulate=simulate).settings["precision"] == expected
 
 
-@pytest.mark.parametrize("busy_from", range(14))
-def test_a_busy_moment_does_not_decide(tiny, seconds, monkeypatch, busy_from):
-    calls = count()
-
-    def timed(network, side):
-        return seconds[network.dtype] * (10 if 0 <= next(calls) - busy_from < 5 else 1)
-
-    monkeypatch.setattr(precision, "_seconds", timed)
-    assert precision.is_faster(FrozenNetwork(tiny, dtype=torch.bfloat16), FrozenNetwork(tiny))
-
-
-def test_a_stalled_search_goes_on_in_float32(tiny_file, seconds, monkeypatch):
+def test_a_stalled_search_goes_on_in_float32(tiny_file, bfloat16, monkeypatch):
     change = LocalPotential.change
 
     def spoilt(self, step):
@@ -66,10 +51,7 @@ def test_a_stalled_search_goes_on_in_float32(tiny_file, seconds, monkeypatch):
     assert bpp.restore(photo(24, 24), replace(settings, precision="bf16")).status == "stalled"
 
 
-def test_a_device_without_bfloat16_keeps_float32(tiny, monkeypatch):
-    def refuse(*arguments):
-        raise TypeError("BFloat16 is not supported")
-
-    network, quick = FrozenNetwork(tiny), FrozenNetwork(tiny, dtype=torch.bfloat16)
-    monkeypatch.setattr(quick, "residual", refuse)
-    assert not precision.is_faster(quick, network)
+@pytest.mark.parametrize(("capability", "has"), [((7, 5), False), ((8, 0), True), ((9, 0), True)])
+def test_a_gpu_has_bfloat16_from_ampere_on(monkeypatch, capability, has):
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda device: capability)
+    assert precision.has_bfloat16(torch.device("cuda")) == has and not precision.has_bfloat16(torch.device("mps"))

@@ -76,7 +76,7 @@ def _encoded(array: NDArray[Any]) -> bytes:
 
         return bytes(imagecodecs.png_encode(array))
     buffer = BytesIO()
-    Image.fromarray(array).save(buffer, "PNG")
+    Image.fromarray(array).save(buffer, "PNG", compress_type=zlib.Z_RLE)  # as small on photos, and far quicker
     return buffer.getvalue()
 
 
