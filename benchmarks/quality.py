@@ -112,7 +112,7 @@ class Bench:
         for kernel, level in product(self.kernels, (0.005, 0.02)):
             seen = self.photographed(kernel, level)
             own = self.scores(seen, kernel=kernel)
-            with patch("bpp.prior.tuning._LARGE", 0):
+            with patch("bpp.prior.tuning.LARGE", 0):
                 results = [restore(picture, None, self.settings, kernel=kernel) for picture in seen]
             large, sweeps = self.scores_of(results), fmean(result.sweeps for result in results)
             yield [Path(kernel).name, str(level), own.mean(), large.mean(), (large - own).min(), sweeps]

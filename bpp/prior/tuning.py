@@ -16,7 +16,7 @@ PHYSICS = "physics"
 VOLUME = "volume"
 """That of a stack under a 3-D PSF."""
 
-_LARGE = 1_000_000
+LARGE = 1_000_000
 """From so many pixels, the last tenth of a dB is not worth the minutes that it takes."""
 
 _SKY_ERROR = 0.01
@@ -91,7 +91,7 @@ def defaults_for(tuning: str, difficulty: Difficulty, learned: Mapping[str, Lear
         return rules
     entry = learned[difficulty.task]
     sigma, rho, steplength, prox, variation, inertia = (entry.factor(name, difficulty.features) for name in FACTORS)
-    large = difficulty.pixels >= _LARGE and difficulty.task == "deblur" and not difficulty.photons
+    large = difficulty.pixels >= LARGE and difficulty.task == "deblur" and not difficulty.photons
     # Large photos have more faint texture than the reduced ones that were trained on, and a lower σ keeps it.
     lower = 1 - 0.2 * _hardness(difficulty) if large else 1
     if difficulty.task == "deblur" and not large:

@@ -14,6 +14,7 @@ from bpp.prior.architecture import GRID
 from bpp.prior.network import Network
 from bpp.prior.potential import Potential
 from bpp.prior.reuse import ReusedPotential
+from bpp.prior.tuning import LARGE
 from bpp.prior.volume import VolumePotential, volume_blocks
 from bpp.problem.noise.poisson import Poisson
 from bpp.restoration.check import flaw_of, warning_of
@@ -86,8 +87,9 @@ class Run:
             self._require_agreement()
             self.problem, self.reference = plan.problem, plan.originals.reference
         self._may_reuse = self.group.size == 1 and not request.as_before
-        # In denoising the final step is nearly all of the work. Weights of version 1 keep their pictures.
-        self._last_passes = plan.schedule.final_denoise * (2 if plan.task == "denoise" and network.learned else 1)
+        # In denoising the final step is all of the work. Weights of version 1 keep their pictures.
+        both_ways = plan.task == "denoise" and network.learned and math.prod(request.shape[1:]) < LARGE
+        self._last_passes = plan.schedule.final_denoise * (2 if both_ways else 1)
 
     def begin(self, report: Callable[[Progress], object] = id) -> None:
         self._listener = report

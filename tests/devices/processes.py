@@ -75,7 +75,7 @@ class Failing(Observer):
 
 def work(rank, folder):
     torch.set_num_threads(1)
-    tuning._LARGE = 0
+    tuning.LARGE = 0
     dist.init_process_group("gloo", (folder / "meeting").as_uri(), rank=rank, world_size=SIZE)
     group, engine, cpu, outcomes = ProcessGroup.of_all(), Engine(Settings()), torch.device("cpu"), {}
     for name, (shape, options) in CASES.items():

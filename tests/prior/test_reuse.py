@@ -23,7 +23,7 @@ OPTIONS = {"kernel": "gaussian:1.6", "noise_level": 0.01, "blocks": 4, "max_swee
 
 @pytest.fixture
 def soft(monkeypatch):
-    monkeypatch.setattr(tuning, "_LARGE", 0)
+    monkeypatch.setattr(tuning, "LARGE", 0)
     return camera(photo(112, 112), named_kernel("gaussian:1.6"), 0.01)[0]
 
 

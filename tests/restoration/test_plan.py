@@ -64,7 +64,7 @@ def test_a_large_picture_has_a_lower_sigma_under_a_blur_and_only_its_haste_depen
     cases = {"blurred": {}, "tol": {"tol": 1e-4}, "sharp": {"kernel": "gaussian:0"}, "sr": {"task": "sr"}}
     small = {name: plan(learned, **options).schedule for name, options in cases.items()}
     unlearned = plan(replace(learned, learned={})).schedule
-    monkeypatch.setattr("bpp.prior.tuning._LARGE", PICTURE[0].numel())
+    monkeypatch.setattr("bpp.prior.tuning.LARGE", PICTURE[0].numel())
     large = {name: plan(learned, **options).schedule for name, options in cases.items()}
     assert [large[name].sigma / small[name].sigma for name in cases] == pytest.approx([0.8, 0.8, 1, 1])
     assert large["blurred"].rho == pytest.approx(small["blurred"].rho / 0.8**2)
@@ -81,7 +81,7 @@ def test_the_start_stays_smooth_under_a_wide_kernel_and_faint_noise(learned, mon
 
     assert [level(side) for side in (7, 15, 27, 31)] == pytest.approx([0.25 * 0.003, 0.0016 * 15 / 27, 0.0016, 0.0016])
     assert level(27, replace(learned, learned={})) == 0.003
-    monkeypatch.setattr("bpp.prior.tuning._LARGE", 0)
+    monkeypatch.setattr("bpp.prior.tuning.LARGE", 0)
     assert level(27) == pytest.approx(0.25 * 0.003)
 
 
