@@ -36,6 +36,8 @@ _WORTH_TRYING = 0.1
 """The probability of shake from which it is searched for."""
 _SURELY_HELPS = {"softness": 0.5, "defocus": 0.7, "shake": 0.9}
 """How sure the judge must be that a kernel helps. The more harm a wrong one of its kind does, the surer."""
+_BEYOND_DOUBT = 0.95
+"""Most of the simulated photos that came back worse had a kernel of which the judge was less sure than this."""
 _LEAST_GAIN = 0.5
 """The dB that it must promise."""
 _KIND_WEIGHT = 0.5
@@ -72,11 +74,14 @@ class Candidates:
         self._factors = [factor for factor in (1, 2, 4) if factor == 1 or side >= 2 * PATCH * factor]
         self._judges = {1: self._judge}
         self._searched: dict[tuple[int, Search], _Candidate] = {}
+        self.doubtful: Blur | None = None
+        """After `best`, the kernel that was chosen for the whole frame, if it may well do harm."""
 
     def best(self) -> Blur:
         """The one that gains most, if the judge is sure that it helps, all over the frame. Otherwise no blur."""
         helpful = [one for one in self._proposals() if one.helps > _SURELY_HELPS[one.kind] and one.gain > _LEAST_GAIN]
         best = max(helpful, key=self._merit) if helpful else None
+        self.doubtful = best.blur if best and best.helps < _BEYOND_DOUBT else None
         if best and best.kind == "shake":
             return best.blur
         regions = Regions(self._survey, self._noise_level)

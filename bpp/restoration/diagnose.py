@@ -45,6 +45,7 @@ _ASSUMED_LEVEL = 0.02
 _CUT_OFF = (
     "the shake fills the {} px that it was looked for in, and may be longer; try a larger size in --kernel shake:SIZE"
 )
+_DOUBTFUL = "the blur that was found is uncertain; compare with the input, and if it is worse, try --task denoise"
 _TOO_SHARP = "is too sharp for the blur, like a border, a caption or lights that burnt out, and was left as it is"
 _PHOTONS = "its noise grows with the brightness, and was taken for photon noise; --noise gaussian turns that off"
 _LIGHT = "the blur was undone in linear light, which fits it better; --linear-light false turns that off"
@@ -156,12 +157,15 @@ class _Inquiry:
         level = (reading or NoiseReading.white(_ASSUMED_LEVEL)).grey_level(len(picture))
         candidates = Candidates(without_outliers(picture, self._settings.noise_model), marks, level)
         blur = candidates.best() if window is None else candidates.shake(window)
+        is_doubtful = blur is candidates.doubtful
         if even.units.counts and not blur.is_found_shake:  # no option could repeat an error that counts as read noise
             blur = replace(blur, error=0.0)
         if blur.kernel.size > 1:
             self.remarks.append(_describe(blur))
             if fills_its_window(blur):
                 self._warn(_CUT_OFF.format(blur.name.partition(":")[2]))
+            elif is_doubtful:
+                self._warn(_DOUBTFUL)
         return blur
 
     def explain_no_blur(self, level: float) -> None:

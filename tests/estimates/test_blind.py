@@ -200,3 +200,10 @@ def test_a_given_kernel_is_undone_in_linear_light_only_on_request():
     assert not plain.settings["linear_light"] and psnr(asked.image, clean) > psnr(plain.image, clean) + 2
     with pytest.raises(bpp.InputError, match="linear_light is for deblurring"):
         bpp.restore(picture, task="sr", linear_light=True)
+
+
+@pytest.mark.parametrize(("bar", "warned"), [(0.5, False), (1.0, True)])
+def test_a_blur_that_the_judge_is_unsure_of_is_warned_of(monkeypatch, bar, warned):
+    monkeypatch.setattr(choice, "_BEYOND_DOUBT", bar)
+    lines = found(camera(scene(160), named_kernel("disk:3"), 0.01)[0]).settings["warnings"]
+    assert any("is uncertain" in line for line in lines) == warned
