@@ -1,5 +1,6 @@
-"""A second layer of the scene, for stars: b = A (x + p) + noise, where p ≥ 0 is a point at each compact source.
+"""A second layer of the scene, for stars: b = A (x + p) + noise, with p ≥ 0 at each compact source.
 
+Each is a point, or a small Gaussian if it is clearly wider than the PSF, as a far galaxy is.
 The prior has seen nothing like them. And a PSF is only right to a few per cent, which under a bright star is many times
 the noise, so fitting it exactly would set the star in rings. So p is fitted without the prior, and the PSF's error
 counts in the variance of each pixel that it lights. The solver gets the rest as far as that variance lets it be
@@ -32,12 +33,16 @@ from bpp.runtime.storage import in_strips, new_like
 _STEPS, _DAMPING = 6, 0.7
 """Of the fit of the fluxes. The steps are short enough for the part of a field that is sharper than its mean."""
 _DIFFUSIONS = 12
+_BRIGHT = 0.9
+"""The prior does well by a source that is wider than a point, until the PSF's error is this share of its variance."""
 _BRIGHTEST = 2.0
 """The prior is not given more than so many times its white."""
 _HALO = 2 * PSF_ERROR
 """The share of a star's light that stays in its halo. That covers the PSF's error, so the halo has no dark ring."""
 _CORE_WIDTH, _NARROWEST = 0.45, 0.4
 """The core's standard deviation as a share of the PSF's, and the least in pixels that still shows its position."""
+_SIZES = np.array([0, 0.5, 0.75, 1, 1.5])
+"""The standard deviations that a source is tried at, as shares of the PSF's. Under the second, it is a point."""
 
 
 class PointSources(Correction):
@@ -51,8 +56,11 @@ class PointSources(Correction):
 
     def before(self, problem: Problem) -> Problem:
         self._measured, self._noise = problem.measured, problem.noise
-        self._fluxes = self._fitted_fluxes()
-        light = self._light(self._fluxes)
+        self._sizes = self._fitted_sizes()
+        self._fluxes = self._fitted_fluxes(self._sizes)
+        is_bright = self._at_peaks(self._doubt(self._light(self._fluxes, self._sizes))).max(axis=0) > _BRIGHT
+        self._fluxes *= is_bright | (self._sizes == 0)
+        light = self._light(self._fluxes, self._sizes)
         doubt = self._doubt(light)
         rest = in_strips(torch.sub, self._measured, light)
         # Each measurement gives way to the mean of its neighbours as far as it is in doubt.
@@ -65,7 +73,7 @@ class PointSources(Correction):
         return replace(problem, measured=smooth, floor=floor)
 
     def after(self, x: Tensor) -> Tensor:
-        blur, noise, light = self._blur, self._noise, self._light(self._fluxes)
+        blur, noise, light = self._blur, self._noise, self._light(self._fluxes, self._sizes)
         left = blur.apply(x).neg_().add_(self._measured).sub_(light)
         halos = in_strips(
             lambda lit, doubt, part: (_HALO * lit + doubt * part).relu_(), light, self._doubt(light), left
@@ -79,28 +87,45 @@ class PointSources(Correction):
         growth = blur.scale**2 * blur.adjoint(in_strips(refit, self._measured, light, halos, left))
         shares = self._sampled(growth).clip(0)
         width = max(_CORE_WIDTH * self._stars.width * blur.scale, _NARROWEST)
-        cores = self._drawn(shares * self._fluxes, lambda away: np.exp(-0.5 * (away / width) ** 2), 3 * width)
+        cores = self._drawn(shares * self._fluxes, np.maximum(self._sizes, width))
         return cores.add_(x).add_(blur.backproject(halos).clamp_(min=0))
 
-    def _fitted_fluxes(self) -> Array:
-        """C×N: those that make each peak as sharp as it was measured. So of a wider source only the top is a point."""
+    def _fitted_sizes(self) -> Array:
+        """N: each source's own standard deviation in x, at which its peak looks as it was measured at two scales."""
 
-        def sharpness(picture: Tensor) -> Array:
-            return self._filtered(picture, partial(peak_filter, width=width), 6 * width).cpu().numpy()[:, rows, columns]
+        def bluntness(picture: Tensor) -> Array:
+            fine, coarse = (self._sharpness(picture, factor).sum(axis=0) for factor in (1, 2))
+            return coarse / fine.clip(np.finfo(np.float32).tiny)
 
-        stars, width = self._stars, self._stars.width
-        rows, columns = stars.pixels.clip(0, np.subtract(self._measured.shape[1:], 1)).T
-        wanted = sharpness(self._measured).astype(np.float64)
+        sizes, points = _SIZES * self._stars.width * self._blur.scale, np.zeros(len(self._stars))
+        fluxes = self._fitted_fluxes(points, steps=0)
+        tried = np.maximum.accumulate([bluntness(self._light(fluxes, points + size)) for size in sizes])
+        found = np.array([np.interp(*own, sizes) for own in zip(bluntness(self._measured), tried.T, strict=True)])
+        return found * (found >= max(sizes[1], _NARROWEST))
+
+    def _fitted_fluxes(self, sizes: Array, steps: int = _STEPS) -> Array:
+        """C×N: those that make each peak as sharp as it was measured."""
+        width, wanted = self._stars.width * self._blur.scale, self._sharpness(self._measured)
         # A unit of flux adds about this much to the sharpness of its own peak.
-        own = peak_filter(np.pad(self._blur.kernel, stars.radius), width * self._blur.scale).max()
+        response = peak_filter(np.pad(self._blur.kernel, self._stars.radius), width)
+        own = np.interp(sizes, _SIZES * width, [ndimage.gaussian_filter(response, s * width).max() for s in _SIZES])
         fluxes = wanted.clip(0) / own
-        for _ in range(_STEPS):
-            fluxes = (fluxes + _DAMPING * (wanted - sharpness(self._light(fluxes))) / own).clip(0)
+        for _ in range(steps):
+            fluxes = (fluxes + _DAMPING * (wanted - self._sharpness(self._light(fluxes, sizes))) / own).clip(0)
         return fluxes
 
-    def _light(self, fluxes: Array) -> Tensor:
-        """A p, with each point put between the pixels by cubic interpolation."""
-        return self._blur.apply(self._drawn(fluxes, cubic, 2)).clamp_(min=0)
+    def _sharpness(self, picture: Tensor, factor: float = 1) -> Array:
+        """C×N: the `peak_filter` for so many times the PSF's width, at each source among the measurements."""
+        width = factor * self._stars.width
+        return self._at_peaks(self._filtered(picture, partial(peak_filter, width=width), 6 * width))
+
+    def _at_peaks(self, picture: Tensor) -> Array:
+        rows, columns = self._stars.pixels.clip(0, np.subtract(picture.shape[1:], 1)).T
+        return picture.cpu().numpy()[:, rows, columns].astype(np.float64)
+
+    def _light(self, fluxes: Array, sizes: Array) -> Tensor:
+        """A p."""
+        return self._blur.apply(self._drawn(fluxes, sizes)).clamp_(min=0)
 
     def _doubt(self, light: Tensor) -> Tensor:
         """The share of each measurement's variance that is the PSF's error on points, or on what is too bright."""
@@ -121,23 +146,28 @@ class PointSources(Correction):
         least = self._filtered(measured, partial(ndimage.minimum_filter, size=3), 1)
         return in_strips(lambda sky, least: least.minimum(sky - 2 * noise.level / noise.weight(sky) ** 0.5), sky, least)
 
-    def _drawn(self, fluxes: Array, profile: Callable[[Array], Array], reach: float) -> Tensor:
-        """A picture like x, in which each star has this profile along both axes."""
+    def _drawn(self, fluxes: Array, sizes: Array) -> Tensor:
+        """A picture like x, in which each source has this standard deviation."""
         picture = new_like(self._measured, (len(fluxes), *self._blur.domain))
-        index, weights = self._footprints(profile, reach)
+        index, weights = self._footprints(sizes)
         values = torch.from_numpy((fluxes[..., None] * weights).reshape(len(fluxes), -1))
         picture.flatten(1).index_add_(1, torch.from_numpy(index.ravel()).to(picture.device), values.to(picture))
         return picture
 
     def _sampled(self, picture: Tensor) -> Array:
-        """C×N: the values of a picture like x at the stars. It is the adjoint of drawing them as points."""
-        index, weights = self._footprints(cubic, 2)
+        """C×N: the values of a picture like x at the stars. It is the adjoint of drawing them."""
+        index, weights = self._footprints(self._sizes)
         return np.asarray((picture.flatten(1).cpu().numpy()[:, index] * weights).sum(axis=-1))
 
-    def _footprints(self, profile: Callable[[Array], Array], reach: float) -> tuple[NDArray[np.int64], Array]:
-        """For each star, the flat indices of the pixels that it covers in x, and its share in each."""
-        pixels = np.floor(self._places)[..., None] + np.arange(1 - math.ceil(reach), math.ceil(reach) + 1)
-        weights = profile(pixels - self._places[..., None])
+    def _footprints(self, sizes: Array) -> tuple[NDArray[np.int64], Array]:
+        """For each source, the flat indices of the pixels that it covers in x, and its share in each.
+
+        A point is put between the pixels by cubic interpolation.
+        """
+        reach, sizes = max(2, math.ceil(3 * sizes.max())), sizes[:, None, None]
+        pixels = np.floor(self._places)[..., None] + np.arange(1 - reach, reach + 1)
+        away = pixels - self._places[..., None]
+        weights = np.where(sizes > 0, np.exp(-0.5 * (away / sizes.clip(_NARROWEST)) ** 2), cubic(away))
         weights /= weights.sum(axis=-1, keepdims=True)
         pixels = pixels.astype(int).clip(0, np.subtract(self._blur.domain, 1)[:, None])
         index = pixels[:, 0, :, None] * self._blur.domain[1] + pixels[:, 1, None]

@@ -68,6 +68,15 @@ def test_a_psf_that_is_slightly_wrong_makes_no_rings_and_keeps_the_flux(error):
         assert max(fitted_star(restored, place)) < 0.7 * 1.5
 
 
+@pytest.mark.parametrize("flux", [5e3, 1e6])
+def test_a_source_that_is_wider_than_the_psf_keeps_its_own_width(flux):
+    light = field(72)[0] + np.random.default_rng(1).poisson(
+        flux * star_at((72, 72), (24, 48), *[np.hypot(1.5, 1.4)] * 2)
+    )
+    restored = bpp.restore(light, kernel=gaussian(1.5), max_sweeps=3).image
+    assert np.mean(fitted_star(restored, (24, 48))) == pytest.approx(1.4, rel=0.25)
+
+
 def test_a_dead_column_and_a_cosmic_ray_are_filled_in_with_a_warning():
     photons, *_ = field(72)
     photons[:, 24], photons[47, 48] = 0.6 * photons[:, 24], 3000
