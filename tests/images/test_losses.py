@@ -85,7 +85,7 @@ def test_what_is_written_is_read_back(kind, data):
 
 
 def test_the_manuals_table_of_formats_is_the_codes():
-    page = (ROOT / "docs" / "restoring.md").read_text("utf-8")
+    page = (ROOT / "docs" / "files.md").read_text("utf-8")
     table = page.partition("| Format | Endings | Written as | Keeps |\n|---|---|---|---|\n")[2].partition("\n\n")[0]
     for kind, row in zip(FORMATS, table.splitlines(), strict=True):
         written = "any type" if kind.depths is None else ", ".join(kind.depths) or "not written"
