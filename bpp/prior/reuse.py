@@ -27,14 +27,15 @@ class ReusedPotential(Potential):
         super().__init__(*arguments)
         self._resumed = resumed
 
-    def start(self, x: Tensor, blocks: list[Region]) -> float:
+    def start(self, x: Tensor, blocks: list[Region], own: list[Region] | None = None) -> float:
         self._places = {_corner(block): index for index, block in enumerate(blocks)}
         self._gradient = new_like(x).zero_()
         self._values = torch.full((len(blocks), 1), math.nan, dtype=torch.float64)
         """Each block's share of g. NaN means that nothing is kept for it."""
+        own = blocks if own is None else own
         if self._resumed:
-            return super().start(x, blocks)
-        return self.weight * sum(self.kept(x, block)[0] for block in blocks)
+            return super().start(x, own)
+        return self.weight * sum(self.kept(x, block)[0] for block in own)
 
     def use(self, network: Network) -> None:
         super().use(network)
@@ -63,6 +64,9 @@ class ReusedPotential(Potential):
 
     def drop(self, block: Region) -> None:
         self._values[self._places[_corner(block)]] = math.nan
+
+    def parts(self, block: Region) -> list[Tensor]:
+        return [self._gradient[:, *block], self._values[self._places[_corner(block)]]]
 
     def snapshot(self) -> dict[str, Tensor]:
         return {"gradient": self._gradient, "values": self._values}

@@ -86,7 +86,7 @@ class Run:
             self.plan = plan = make_plan(request, settings, network, budget, state_device)
             self._require_agreement()
             self.problem, self.reference = plan.problem, plan.originals.reference
-        self._may_reuse = self.group.size == 1 and not request.as_before
+        self._may_reuse = not request.as_before
         # In denoising the final step is all of the work. Weights of version 1 keep their pictures.
         both_ways = plan.task == "denoise" and network.learned and math.prod(request.shape[1:]) < LARGE
         self._last_passes = plan.schedule.final_denoise * (2 if both_ways else 1)

@@ -15,7 +15,7 @@ from bpp.runtime.processes import ProcessGroup
 from bpp.runtime.tensors import Region, size
 from bpp.solver.phila import BlockPHILA
 from bpp.solver.settings import SolverSettings
-from bpp.solver.terms import Term
+from bpp.solver.terms import Remembering, Term
 
 
 class HaloExchange:
@@ -85,12 +85,19 @@ class SharedPHILA(BlockPHILA):
                     self._memory[index] = {key: torch.empty_like(self.x[:, *self.blocks[index]]) for key in keys}
                     self._shelve(index)
                 parts += [(self._memory[index][key], rank) for key in keys]
+        if isinstance(self._prior, Remembering):
+            for index, block in enumerate(self.blocks):
+                parts += [(part, group.owner(index, len(self.blocks))) for part in self._prior.parts(block)]
         group.spread(parts)
         return super().snapshot()
 
     def _first_prior(self) -> float:
         own = [self.blocks[index] for index in self._exchange.own]
-        return sum(self._exchange.group.gather(self._prior.start(self.x, own)))
+        if isinstance(self._prior, Remembering):
+            share = self._prior.start(self.x, self.blocks, own)
+        else:
+            share = self._prior.start(self.x, own)
+        return sum(self._exchange.group.gather(share))
 
     def _round(self, sweep: int) -> None:
         exchange, before = self._exchange, self.history[-1] if self.history else self.first

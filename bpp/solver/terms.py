@@ -51,6 +51,12 @@ class Term(Protocol):
 class Remembering(Term, Protocol):
     """A term that keeps something between steps, which an interrupted run must save."""
 
+    def start(self, x: Tensor, blocks: list[Region], own: list[Region] | None = None) -> float:
+        """If processes share the blocks, it returns only the share of this process's `own` ones."""
+
+    def parts(self, block: Region) -> list[Tensor]:
+        """The views of the snapshot that belong to one block, so that its process can send them to the others."""
+
     def snapshot(self) -> dict[str, Tensor]: ...
 
     def resume(self, snapshot: Mapping[str, Tensor]) -> None:
