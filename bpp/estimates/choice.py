@@ -136,8 +136,8 @@ class Candidates:
     def _merit(self, candidate: _Candidate) -> float:
         odds = max(self._reduced(factor).of_image.kinds[candidate.kind] for factor in self._factors[:2])
         lead = _HEAD_STARTS[shape := candidate.blur.name.partition(":")[0]]
-        if shape == "shake":  # the more pixels a search was fitted to, the less it can have fitted their noise
-            lead *= min(1.0, SIDE**2 / self._survey.richest(_RICHEST_SIDE).grey.size)
+        if shape == "shake":  # the noise in a fit falls with the square root of the count of pixels
+            lead *= min(1.0, SIDE / math.sqrt(self._survey.richest(_RICHEST_SIDE).grey.size))
         return candidate.gain + lead + _KIND_WEIGHT * math.log(max(odds, np.finfo(float).tiny))
 
     def _softness(self, spectrum: Spectrum, shape: int) -> _Candidate:
