@@ -102,7 +102,8 @@ class Candidates:
         crop = self._survey.richest(_RICHEST_SIDE)
         of_light = Spectrum(Crop.of(crop.values.clip(0) ** GAMMA, crop.usable), self._noise_level)
         found += [self._named(one.disk(), "defocus") for one in (spectrum, of_light)]
-        if shaken := [one for one in self._factors[:2] if self._reduced(one).of_image.kinds["shake"] > _WORTH_TRYING]:
+        if self._judge.of_image.kinds["shake"] > _WORTH_TRYING or self._has_long_shake():
+            shaken = [one for one in self._factors[:2] if self._reduced(one).of_image.kinds["shake"] > _WORTH_TRYING]
             found += [*(self._smear(spectrum, factor) for factor in shaken), self._shake()]
         return [one for one in found if one.blur.kernel.size > 1]
 
@@ -111,10 +112,14 @@ class Candidates:
         values = self._survey.richest(SIDE).values
         return bool(inner(values - ndimage.convolve(values, PROBE)).std() < LOWEST_NOISE / 10)
 
+    def _has_long_shake(self) -> bool:
+        """It shows at half size. At full size, its ghosts look sharp."""
+        return 2 in self._factors and self._reduced(2).of_image.kinds["shake"] > _SURELY
+
     def _is_sharp_in_part(self) -> bool:
         """The blur must be the same all over, or that part would ring."""
-        if self._factors[1:] and self._reduced(2).of_image.kinds["shake"] > _SURELY:
-            return False  # at full size, the ghosts of a long shake look sharp
+        if self._has_long_shake():
+            return False
         if self._judge.of_image.kinds["none"] > _SURELY:
             return True
         return Judge(self._survey.sharpest(SIDE), self._noise_level).of_image.kinds["none"] > _SURELY
