@@ -1,4 +1,4 @@
-"""bpp against deepinv's GS-PnP and against whole-picture line-search trials, with the same weights, on the CPU.
+"""bpp against deepinv's GS-PnP and against whole-image line-search trials, with the same weights, on the CPU.
 
 The problem is the paper's deblurring. Every time is the best of `--repeats`. bfloat16 is timed only on a
 processor where it is the faster type.
@@ -166,7 +166,7 @@ def against_whole_trials(picture: Array, settings: Settings, side: int, repeats:
     large = centre(np.pad(picture, ((0, 0), (0, side), (0, side)), mode="symmetric"), side)
     rows: list[list[Any]] = []
     for name, prior, boundary, precision in (
-        ("whole-picture trials", WholeTrials, "circular", "32"),
+        ("whole-image trials", WholeTrials, "circular", "32"),
         ("local trials", potential.Potential, "circular", "32"),
         ("local trials, open border", potential.Potential, "open", "32"),
         ("local trials, `--precision bf16`", potential.Potential, "circular", "bf16"),
@@ -175,7 +175,7 @@ def against_whole_trials(picture: Array, settings: Settings, side: int, repeats:
             continue
         meters = [SweepMeter() for _ in range(1 if prior is WholeTrials else repeats)]
         options: dict[str, Any] = {"simulate": True, "blocks": 16, "boundary": boundary, "final_denoise": False}
-        options["precision"] = precision
+        options |= {"precision": precision, "tol": 1e-4}  # the default, but given, so that no pass is reused
         with patch.object(run, "Potential", prior):
             results = [restore(large, None, settings, [meter], max_sweeps=1, **options) for meter in meters]
             peak = peak_tensor_bytes(lambda: _first_update(large, settings, options))  # noqa: B023
