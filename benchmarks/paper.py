@@ -13,6 +13,7 @@ from functools import partial
 from pathlib import Path
 from statistics import fmean
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -23,6 +24,7 @@ from benchmarks.memory import gradient_memory
 from benchmarks.scores import psnr
 from bpp.cli.options import parse_options
 from bpp.prior.weights import load_weights
+from bpp.restoration import planning
 from bpp.restoration.engine import Observer
 from bpp.restoration.run import Run
 from bpp.runtime.files import shipped
@@ -70,7 +72,10 @@ class Paper:
         return self._done[name]
 
     def run(self, preset: str, picture: Array, method: str, blocks: int, sweeps: int | None = None) -> Record:
-        """In float32, with the paper's stopping rule, and by default its limit of 200 block updates."""
+        """In float32, with the paper's stopping rule, and by default its limit of 200 block updates.
+
+        The prior ends at the image's edges, as the paper's does.
+        """
         options = {
             "method": method,
             "blocks": blocks,
@@ -82,7 +87,8 @@ class Paper:
         def measure() -> Record:
             config = shipped("configs") / f"paper_{preset}.yaml"
             settings, trace = parse_options(["--image", "-", "--config", str(config), "--precision", "32"])[0], Trace()
-            result = restore(picture, None, settings, [trace], weights=str(self._file), **options)
+            with patch.object(planning, "prior_wraps", return_value=False):
+                result = restore(picture, None, settings, [trace], weights=str(self._file), **options)
             keys = ("psnr", "psnr_iterate", "iterations", "backtracks", "seconds", "sweeps", "status")
             return {
                 **{key: getattr(result, key) for key in keys},

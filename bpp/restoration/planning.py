@@ -47,8 +47,7 @@ def make_plan(request: Request, settings: Settings, network: Network, budget: in
         problem = correction.before(problem)
     finished = not (request.physics or problem.is_volume) and _is_finished(problem, settings, degradation.noise_level)
     schedule = _schedule(problem, settings, task, network, finished, pixels, isinstance(degradation.stars, Stars))
-    # `bundled-v1` is there to repeat the first release's pictures, whose prior ended at the edges.
-    wraps = problem.operator.circular and settings.weights != "bundled-v1" and not request.as_before
+    wraps = prior_wraps(problem, settings, request)
     layout = _layout(problem, settings, network, budget, request.group.size, wraps)
     originals = Originals(
         observation.reference,
@@ -58,6 +57,14 @@ def make_plan(request: Request, settings: Settings, network: Network, budget: in
         observation.noise_shares,
     )
     return Plan(settings, task, degradation, schedule, layout, problem, originals, corrections, place, wraps)
+
+
+def prior_wraps(problem: Problem, settings: Settings, request: Request) -> bool:
+    """Whether the prior wraps round the image's edges, as it does under a circular border.
+
+    `bundled-v1` and runs resumed from an earlier release must repeat that release's images, whose prior did not.
+    """
+    return problem.operator.circular and settings.weights != "bundled-v1" and not request.as_before
 
 
 def _task(request: Request, settings: Settings, degradation: Degradation) -> str:
