@@ -19,7 +19,8 @@ from bpp.images.matrices import EXACT_ENDINGS, VOLUME_ENDINGS
 from bpp.images.picture import MAX_MEGAPIXELS
 from bpp.images.read import series_in
 from bpp.images.sources import SAMPLE, files_in, locate, looks_like_picture, lossless_name
-from bpp.restoration.settings import NO_MASK, Settings, parse_memory
+from bpp.restoration.parsing import parse_memory
+from bpp.restoration.settings import NO_MASK, Settings
 from bpp.runtime.errors import InputError, require
 from bpp.runtime.writing import require_writable
 from bpp.solver.settings import require_choice, require_count, require_number
