@@ -20,8 +20,25 @@ from bpp.training.unrolled import prox_step, unroll
 from tests.helpers import photo, random
 
 KERNEL = named_kernel("motion:5,30")
-UNWRAPPED = {"halo": 0}
-"""Training's prior ends at a crop's edges. In one block, all that the solver's halo does is to wrap a circular one."""
+WRAP_DIFFERS = pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="under a circular border the solver's prior wraps round the edges, and training's does not",
+)
+SOLVER_CASES = pytest.mark.parametrize(
+    ("scale", "circular", "level", "extra", "options"),
+    [
+        (1, False, 0.02, 1, {}),
+        (2, False, 0.02, 0, {}),
+        pytest.param(1, True, 0.02, 0, {}, marks=WRAP_DIFFERS),
+        pytest.param(2, True, 0.02, 0, {}, marks=WRAP_DIFFERS),
+        pytest.param(1, True, 0.002, -1, {}, marks=WRAP_DIFFERS),
+        # With no halo, the solver's prior does not wrap either.
+        (1, True, 0.02, 0, {"halo": 0}),
+        (2, True, 0.02, 0, {"halo": 0}),
+        (1, True, 0.002, -1, {"halo": 0}),
+    ],
+)
 
 
 def example(side, scale, circular, level, kernel=KERNEL, dtype=torch.float32):
@@ -42,11 +59,8 @@ def unrolled(unet, defaults, case, extra=0):
     return result, refused
 
 
-@pytest.mark.parametrize(
-    ("scale", "circular", "level", "extra"),
-    [(1, True, 0.02, 0), (1, False, 0.02, 1), (2, True, 0.02, 0), (2, False, 0.02, 0), (1, True, 0.002, -1)],
-)
-def test_the_unrolled_sweeps_equal_the_real_solvers(scale, circular, level, extra):
+@SOLVER_CASES
+def test_the_unrolled_sweeps_equal_the_real_solvers(scale, circular, level, extra, options):
     weights, kernel = load_weights("bundled-v1"), named_kernel("bicubic", 2) if scale == 2 else KERNEL
     defaults, case = TrainableDefaults(weights, (3, 3)), example(40, scale, circular, level, kernel)
     # Gentle enough for the line search to accept every step of weights that were not trained for them.
@@ -61,7 +75,7 @@ def test_the_unrolled_sweeps_equal_the_real_solvers(scale, circular, level, extr
         noise_level=level,
         boundary="circular" if circular else "open",
         max_sweeps=defaults.sweeps[case.task] + extra if extra else None,
-        **UNWRAPPED,
+        **options,
     )
     assert real.backtracks == 0
     assert real.history[1].inertia > 0.2
@@ -71,13 +85,10 @@ def test_the_unrolled_sweeps_equal_the_real_solvers(scale, circular, level, extr
     assert refused == 0
 
 
-@pytest.mark.parametrize(
-    ("scale", "circular", "level", "extra"),
-    [(1, True, 0.02, 0), (1, False, 0.02, 1), (2, True, 0.02, 0), (2, False, 0.02, 0), (1, True, 0.002, -1)],
-)
+@SOLVER_CASES
 @pytest.mark.parametrize("inertia_factor", [False, True])
 def test_with_bold_steps_the_solvers_part_only_where_the_full_step_raises_f(
-    scale, circular, level, extra, inertia_factor
+    scale, circular, level, extra, options, inertia_factor
 ):
     weights, kernel = load_weights("bundled-v1"), named_kernel("bicubic", 2) if scale == 2 else KERNEL
     defaults, case = TrainableDefaults(weights, (4, 3)), example(40, scale, circular, level, kernel)
@@ -101,7 +112,7 @@ def test_with_bold_steps_the_solvers_part_only_where_the_full_step_raises_f(
     falling = [*(np.diff(values) < 0), False].index(False)
 
     given = {"task": case.task, "kernel": kernel, "noise_level": level, "boundary": "circular" if circular else "open"}
-    settings = bpp.Settings(weights="learned.safetensors", final_denoise=False, **given, **UNWRAPPED)
+    settings = bpp.Settings(weights="learned.safetensors", final_denoise=False, **given, **options)
     history = bpp.restore(problem.measured, settings, max_sweeps=len(chosen.inertias)).history
     assert [*(step.backtracks > 0 for step in history), True].index(True) == falling > 0
     real = bpp.restore(problem.measured, settings, max_sweeps=falling).image
@@ -113,7 +124,7 @@ def test_training_sees_the_steps_that_the_line_search_would_refuse():
     defaults = TrainableDefaults(weights, (2, 2))
     defaults.table.data[:, -1] = 1
     replace(weights, learned=defaults.learned()).save(Path("learned.safetensors"))
-    given = {"kernel": "gaussian:1.6", "noise_level": 0.03, "boundary": "circular", **UNWRAPPED}
+    given = {"kernel": "gaussian:1.6", "noise_level": 0.03, "boundary": "circular"}
     first, second = bpp.restore(case.problem.measured, weights="learned.safetensors", **given).history
     assert (first.backtracks, second.backtracks > 0) == (0, True)
     assert unrolled(weights.network().student_grad.model, defaults, case)[1].item() == pytest.approx(second.inertia)
