@@ -11,10 +11,11 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 
-def denoise(unet: Any, noisy: Tensor, sigma: Tensor, inner: torch.dtype) -> Tensor:
+def denoise(unet: Any, noisy: Tensor, sigma: Tensor, inner: torch.dtype, halo: int = 0) -> Tensor:
     """D_σ(x) = N(x) + J_N(x)ᵀ(x − N(x)) for deepinv's `DRUNet` N.
 
-    `sigma` is B×1×1×1. All layers but the first and the last compute in the type `inner`.
+    `sigma` is B×1×1×1. All layers but the first and the last compute in the type `inner`. The outermost `halo`
+    pixels are only context for the network: their own residual does not count in g.
     """
     slopes: list[Tensor] = []
     stacked = torch.cat([noisy, sigma.expand_as(noisy[:, :1])], dim=1)
@@ -26,6 +27,8 @@ def denoise(unet: Any, noisy: Tensor, sigma: Tensor, inner: torch.dtype) -> Tens
     for stage, skip in ((unet.m_up3, eighth), (unet.m_up2, quarter), (unet.m_up1, half)):
         rising = _forward(stage, rising + skip, slopes)
     output = _apply(unet.m_tail, rising + head)
+    if halo:
+        output = noisy - F.pad((noisy - output)[..., halo:-halo, halo:-halo], [halo] * 4)
 
     head = _apply(unet.m_tail, noisy - output, adjoint=True)
     half = _backward(unet.m_up1, head.to(inner), slopes)

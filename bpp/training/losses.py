@@ -1,7 +1,6 @@
 """The two losses. A batch is (clean crops, unit noise, a level in [0, 1] for each crop)."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,10 +10,9 @@ from torch import Tensor
 
 from bpp.training.defaults import TrainableDefaults
 from bpp.training.problems import Family
-from bpp.training.unrolled import unroll
+from bpp.training.unrolled import Denoiser, unroll
 
 Batch = tuple[Tensor, Tensor, Tensor]
-Denoiser = Callable[[Tensor, Tensor], Tensor]
 
 _DENOISING_WEIGHT = 0.8
 """Without this term the network stops being a denoiser, and runs of any other length lose about 1 dB."""

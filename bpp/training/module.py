@@ -151,8 +151,8 @@ class GSDenoiserModule(LightningModule):
         kind, sigma_max = self.device.type, self._description.sigma_range[1]
         inner = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else batch[0].dtype
 
-        def denoiser(noisy: Tensor, sigma: Tensor) -> Tensor:
-            return self._denoise(self.network.student_grad.model, noisy, sigma, inner)
+        def denoiser(noisy: Tensor, sigma: Tensor, halo: int = 0) -> Tensor:
+            return self._denoise(self.network.student_grad.model, noisy, sigma, inner, halo)
 
         with torch.autocast(kind, enabled=False):
             if self.defaults:

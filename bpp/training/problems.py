@@ -38,6 +38,11 @@ class Example:
     """Whether it starts from the total-variation fit, and not from the prox."""
 
     @property
+    def prior_wraps(self) -> bool:
+        """Whether it stands for a run with a circular border, in which the solver's prior wraps round the edges."""
+        return self.problem.operator.circular and not self.from_variation
+
+    @property
     def task(self) -> str:
         return "deblur" if size(self.problem.operator.frame) == self.problem.measured.shape[1:] else "sr"
 

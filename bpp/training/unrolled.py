@@ -1,8 +1,8 @@
 """Block-PHILA's FB-C-I on one block, without its line search, as a function that autograd can follow."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 import torch.nn.functional as F
@@ -11,12 +11,18 @@ from torch import Tensor
 from bpp.problem.data import DataTerm, LocalSquares
 from bpp.problem.problem import Problem
 from bpp.problem.start import START_TAU, total_variation_fit
+from bpp.restoration.settings import Settings
 from bpp.runtime.tensors import dot, whole
 from bpp.solver.settings import Constants
 from bpp.training.problems import Example
 
 _PROBE = 1.25
 """The ratio of the two weights whose total-variation fits give its derivative."""
+
+
+class Denoiser(Protocol):
+    def __call__(self, noisy: Tensor, sigma: Tensor, halo: int = 0) -> Tensor:
+        """D_σ of a batch, for a B×1×1×1 σ. The outermost `halo` pixels are only context for the network."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +38,7 @@ class Choices:
 
 
 def unroll(
-    denoiser: Callable[[Tensor, Tensor], Tensor],
+    denoiser: Denoiser,
     examples: Sequence[Example],
     choices: Sequence[Choices],
     side: int,
@@ -40,14 +46,17 @@ def unroll(
     """Each example's canvas after its start, its sweeps and the final denoising; and the sum of the inertias of
     the steps that raised F, which the real solver's line search would have refused.
 
-    `denoiser` takes all canvases at once, with their edges repeated out to `side`, and a B×1×1×1 σ.
+    No canvas may be larger than `side`.
     """
     sigma = torch.stack([chosen.sigma for chosen in choices]).view(-1, 1, 1, 1)
 
     def denoised(canvases: list[Tensor]) -> list[Tensor]:
-        padded = [F.pad(x, (0, side - x.shape[2], 0, side - x.shape[1]), mode="replicate") for x in canvases]
-        batch = denoiser(torch.stack(padded), sigma)
-        return [y[:, : x.shape[1], : x.shape[2]] for x, y in zip(canvases, batch, strict=True)]
+        results: dict[int, Tensor] = {}
+        for wraps, method in ((False, _denoise_to_edges), (True, _denoise_wrapped)):
+            if group := [index for index, example in enumerate(examples) if example.prior_wraps == wraps]:
+                done = method(denoiser, [canvases[index] for index in group], sigma[group], side)
+                results.update(zip(group, done, strict=True))
+        return [results[index] for index in range(len(canvases))]
 
     iterates = list(map(_start, examples, choices))
     steps, cleaned, refused = [torch.zeros_like(x) for x in iterates], denoised(iterates), sigma.new_zeros(())
@@ -65,6 +74,26 @@ def unroll(
             if _at(example.problem.data_term(), x).change(step) + prior_change > 0:
                 refused = refused + chosen.inertias[sweep]
     return cleaned, refused
+
+
+def _denoise_to_edges(denoiser: Denoiser, canvases: list[Tensor], sigma: Tensor, side: int) -> list[Tensor]:
+    """In one batch, for which their edges are repeated out to `side`."""
+    padded = [F.pad(x, (0, side - x.shape[2], 0, side - x.shape[1]), mode="replicate") for x in canvases]
+    batch = denoiser(torch.stack(padded), sigma)
+    return [y[:, : x.shape[1], : x.shape[2]] for x, y in zip(canvases, batch, strict=True)]
+
+
+def _denoise_wrapped(denoiser: Denoiser, canvases: list[Tensor], sigma: Tensor, side: int) -> list[Tensor]:
+    """Square canvases of one size, with the solver's default halo taken from their opposite edges.
+
+    The gradient in the halo is added to the pixels that the halo copies.
+    """
+    x, halo = torch.stack(canvases), int(Settings.halo)
+    source = torch.arange(-halo, side + halo, device=x.device) % x.shape[-1]
+    padded = x[:, :, source][..., source]
+    gradient = padded - denoiser(padded, sigma, halo)
+    rows = x.new_zeros(*x.shape[:3], len(source)).index_add(2, source, gradient)
+    return list(x.index_add(3, source, rows, alpha=-1))
 
 
 def prox_step(

@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+import torch.nn.functional as F
 from scipy import ndimage
 
 import bpp
@@ -20,25 +21,6 @@ from bpp.training.unrolled import prox_step, unroll
 from tests.helpers import photo, random
 
 KERNEL = named_kernel("motion:5,30")
-WRAP_DIFFERS = pytest.mark.xfail(
-    strict=True,
-    raises=AssertionError,
-    reason="under a circular border the solver's prior wraps round the edges, and training's does not",
-)
-SOLVER_CASES = pytest.mark.parametrize(
-    ("scale", "circular", "level", "extra", "options"),
-    [
-        (1, False, 0.02, 1, {}),
-        (2, False, 0.02, 0, {}),
-        pytest.param(1, True, 0.02, 0, {}, marks=WRAP_DIFFERS),
-        pytest.param(2, True, 0.02, 0, {}, marks=WRAP_DIFFERS),
-        pytest.param(1, True, 0.002, -1, {}, marks=WRAP_DIFFERS),
-        # With no halo, the solver's prior does not wrap either.
-        (1, True, 0.02, 0, {"halo": 0}),
-        (2, True, 0.02, 0, {"halo": 0}),
-        (1, True, 0.002, -1, {"halo": 0}),
-    ],
-)
 
 
 def example(side, scale, circular, level, kernel=KERNEL, dtype=torch.float32):
@@ -54,13 +36,16 @@ def example(side, scale, circular, level, kernel=KERNEL, dtype=torch.float32):
 def unrolled(unet, defaults, case, extra=0):
     side, dtype = case.scene.shape[-1], case.scene.dtype
     (result,), refused = unroll(
-        lambda x, sigma: denoise(unet, x, sigma, dtype), [case], [defaults.choices(case, extra)], side
+        lambda x, sigma, halo=0: denoise(unet, x, sigma, dtype, halo), [case], [defaults.choices(case, extra)], side
     )
     return result, refused
 
 
-@SOLVER_CASES
-def test_the_unrolled_sweeps_equal_the_real_solvers(scale, circular, level, extra, options):
+@pytest.mark.parametrize(
+    ("scale", "circular", "level", "extra"),
+    [(1, True, 0.02, 0), (1, False, 0.02, 1), (2, True, 0.02, 0), (2, False, 0.02, 0), (1, True, 0.002, -1)],
+)
+def test_the_unrolled_sweeps_equal_the_real_solvers(scale, circular, level, extra):
     weights, kernel = load_weights("bundled-v1"), named_kernel("bicubic", 2) if scale == 2 else KERNEL
     defaults, case = TrainableDefaults(weights, (3, 3)), example(40, scale, circular, level, kernel)
     # Gentle enough for the line search to accept every step of weights that were not trained for them.
@@ -75,7 +60,6 @@ def test_the_unrolled_sweeps_equal_the_real_solvers(scale, circular, level, extr
         noise_level=level,
         boundary="circular" if circular else "open",
         max_sweeps=defaults.sweeps[case.task] + extra if extra else None,
-        **options,
     )
     assert real.backtracks == 0
     assert real.history[1].inertia > 0.2
@@ -85,10 +69,13 @@ def test_the_unrolled_sweeps_equal_the_real_solvers(scale, circular, level, extr
     assert refused == 0
 
 
-@SOLVER_CASES
+@pytest.mark.parametrize(
+    ("scale", "circular", "level", "extra"),
+    [(1, True, 0.02, 0), (1, False, 0.02, 1), (2, True, 0.02, 0), (2, False, 0.02, 0), (1, True, 0.002, -1)],
+)
 @pytest.mark.parametrize("inertia_factor", [False, True])
 def test_with_bold_steps_the_solvers_part_only_where_the_full_step_raises_f(
-    scale, circular, level, extra, options, inertia_factor
+    scale, circular, level, extra, inertia_factor
 ):
     weights, kernel = load_weights("bundled-v1"), named_kernel("bicubic", 2) if scale == 2 else KERNEL
     defaults, case = TrainableDefaults(weights, (4, 3)), example(40, scale, circular, level, kernel)
@@ -97,22 +84,28 @@ def test_with_bold_steps_the_solvers_part_only_where_the_full_step_raises_f(
     replace(weights, learned=defaults.learned()).save(Path("learned.safetensors"))
     network, problem, iterates = weights.network(), case.problem, []
 
-    def denoiser(x, sigma):
-        iterates.append(x[0])
-        return denoise(network.student_grad.model, x, sigma, torch.float32)
+    def denoiser(x, sigma, halo=0):
+        iterates.append(x[0, :, halo : halo + 40, halo : halo + 40])
+        return denoise(network.student_grad.model, x, sigma, torch.float32, halo)
+
+    def potential(x, sigma):
+        if not circular:
+            return network.potential(x[None], sigma).item()
+        tiled = F.pad(x[None], [16] * 4, mode="circular")
+        return (tiled - network.student_grad(tiled, sigma))[..., 16:-16, 16:-16].square().sum().item() / 2
 
     with torch.no_grad():
         chosen = defaults.choices(case, extra)
         unroll(denoiser, [case], [chosen], 40)
     values = [
         (problem.operator.apply(x) - problem.measured).square().sum().item() / 2
-        + chosen.rho.item() * network.potential(x[None], chosen.sigma.item()).item()
+        + chosen.rho.item() * potential(x, chosen.sigma.item())
         for x in iterates
     ]
     falling = [*(np.diff(values) < 0), False].index(False)
 
     given = {"task": case.task, "kernel": kernel, "noise_level": level, "boundary": "circular" if circular else "open"}
-    settings = bpp.Settings(weights="learned.safetensors", final_denoise=False, **given, **options)
+    settings = bpp.Settings(weights="learned.safetensors", final_denoise=False, **given)
     history = bpp.restore(problem.measured, settings, max_sweeps=len(chosen.inertias)).history
     assert [*(step.backtracks > 0 for step in history), True].index(True) == falling > 0
     real = bpp.restore(problem.measured, settings, max_sweeps=falling).image
@@ -128,6 +121,19 @@ def test_training_sees_the_steps_that_the_line_search_would_refuse():
     first, second = bpp.restore(case.problem.measured, weights="learned.safetensors", **given).history
     assert (first.backtracks, second.backtracks > 0) == (0, True)
     assert unrolled(weights.network().student_grad.model, defaults, case)[1].item() == pytest.approx(second.inertia)
+
+
+def test_a_batch_of_mixed_borders_gives_each_problem_its_own_result(tiny):
+    unet, defaults = tiny.network().student_grad.model, TrainableDefaults(replace(tiny, tuning="compact"), (2, 2))
+    cases = [example(24, 1, circular, level) for circular, level in ((True, 0.01), (False, 0.03), (True, 0.05))]
+    together, _ = unroll(
+        lambda x, sigma, halo=0: denoise(unet, x, sigma, torch.float32, halo),
+        cases,
+        [defaults.choices(case) for case in cases],
+        24,
+    )
+    for case, result in zip(cases, together, strict=True):
+        assert torch.allclose(result, unrolled(unet, defaults, case)[0], atol=1e-5)
 
 
 @pytest.mark.parametrize(("scale", "circular"), [(1, True), (1, False), (2, False)])
