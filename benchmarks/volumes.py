@@ -2,7 +2,7 @@
 
 `lead` scores bpp, given only the PSF, against 3-D Richardson–Lucy stopped at its best iteration. `scale` runs the whole
 command on a large volume and on a tenth of it, within a bound on its memory (Unix only). `blocks` compares one block
-with eight.
+with eight. `lenses` compares `--kernel widefield` with the ideal PSF, on stacks from lenses that are not ideal.
 """
 
 import argparse
@@ -95,6 +95,25 @@ def blocks(args: argparse.Namespace, psf: Array) -> str:
     return table(["blocks", "PSNR", "seconds"], rows)
 
 
+def lenses(args: argparse.Namespace, _: Array) -> str:
+    """All are sold as NA 1.45. Every second stack also has an even glow, half as bright as the rest of its light."""
+    sold = _OPTICS._replace(voxel=(0.3, 0.2, 0.2))
+    real = {"ideal": sold, "apodised": sold._replace(falloff=3.0), "NA 1.25": sold._replace(aperture=1.25)}
+    stated = {"na": sold.aperture, "immersion": sold.immersion, "wavelength": sold.wavelength, "voxel_size": sold.voxel}
+    rows: list[list[Any]] = []
+    for index, ((name, scene), lens) in enumerate(product(scenes(args.scenes, args.seed).items(), real)):
+        photons, truth = observed(scene, point_spread_function(real[lens], _FRAME), 1000)
+        glow = index % 2 * photons.mean() / 2
+        photons += np.random.default_rng(1).poisson(glow, photons.shape)
+        ideal = bpp.restore(photons, kernel=point_spread_function(sold, photons.shape), axes="ZYX")
+        chosen = bpp.restore(photons, kernel="widefield", axes="ZYX", **stated)
+        before, after = (score(result.image - glow, truth) for result in (ideal, chosen))
+        rows.append([name, lens, "yes" if glow else "no", before, after, chosen.settings["kernel"], after - before])
+        print(*rows[-1], flush=True)
+    rows.append(["mean", *[""] * 5, np.mean([row[-1] for row in rows])])
+    return table(["scene", "lens", "glow", "ideal PSF", "widefield", "chosen", "gain"], rows)
+
+
 def scale(args: argparse.Namespace, psf: Array) -> str:
     """The volumes are one small one, mirrored out."""
     photons, _ = observed(scenes([], args.seed)["nuclei"], psf, 100)
@@ -116,7 +135,7 @@ def scale(args: argparse.Namespace, psf: Array) -> str:
 
 def main() -> None:
     keep_freed_memory()
-    sections = {"lead": lead, "blocks": blocks, "scale": scale}
+    sections = {"lead": lead, "blocks": blocks, "lenses": lenses, "scale": scale}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scenes", nargs="*", type=Path, help="clean Z stacks, beside the two drawn specimens")
     parser.add_argument("--psf", type=Path, help="a TIFF; by default that of NA 1.45 in oil at 461 nm")

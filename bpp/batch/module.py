@@ -145,7 +145,7 @@ class FileRestorationModule(RestorationModule):
             marked = replace(stack.outputs[name].picture, origin=origin.mark, history=history)
             lines += write_picture(file, marked, options.overwrite)
         if options.save_kernel and settings.restores_volumes:
-            psfs = [blur.kernel for blur in stack.blurs]
+            psfs = [blur.kernel for blur in stack.used_blurs()]
             write_psfs(Path(options.save_kernel), psfs, stack.blurs[0].voxel, options.overwrite)
         elif options.save_kernel:
             target = Path(options.save_kernel)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,13 @@ class Blur:
     """The depth, height and width of a 3-D one's voxels in micrometres, as far as they are known."""
     source: str = ""
     """What it was computed from, if its name does not say."""
+    alternative: "Blur | None" = field(default=None, repr=False, compare=False)
+    """Another that may fit better, if it was computed from a model. The measurements decide between them."""
+
+    def decided_as(self, name: str) -> "Blur":
+        """Itself or its alternative, whichever has this name, with no choice left."""
+        other = self.alternative
+        return other if other and other.name == name else replace(self, alternative=None)
 
     @property
     def is_found_shake(self) -> bool:

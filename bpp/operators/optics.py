@@ -33,6 +33,8 @@ class Microscope(NamedTuple):
     voxel: tuple[float, float, float]
     pinhole: float | None = None
     """Its diameter in Airy units, or None for a wide field."""
+    falloff: float = 0.0
+    """The pupil passes exp(−`falloff` ρ²) of the light, where ρ runs from 0 on the axis to 1 at its edge."""
 
     @property
     def airy_unit(self) -> float:
@@ -42,7 +44,7 @@ class Microscope(NamedTuple):
 
 def point_spread_function(microscope: Microscope, shape: tuple[int, ...]) -> Kernel:
     """For a volume of this depth, height and width, beyond which it never reaches. It sums to 1."""
-    aperture, immersion, wavelength, voxel, pinhole = microscope
+    aperture, immersion, wavelength, voxel, pinhole, _ = microscope
     require(aperture < immersion, f"an NA of {aperture:g} needs an immersion with a higher index than {immersion:g}")
     sine = aperture / immersion
     across = _REACH * microscope.airy_unit / (1 if pinhole is None else 4)
@@ -100,6 +102,7 @@ def _profiles(
         wavelength=wavelength,
         na=microscope.aperture,
         apod_factor=True,
+        envelope=microscope.aperture / index * math.sqrt(2 / microscope.falloff) if microscope.falloff else None,
         n_i=index,
         n_i0=index,
     )

@@ -21,13 +21,20 @@ _LEAST = 1e-3
 
 
 def multiplicative_fit(
-    operator: Operator, measured: Tensor, noise: Noise, clipped: Tensor | None, roughness: float, steps: int
+    operator: Operator,
+    measured: Tensor,
+    noise: Noise,
+    clipped: Tensor | None,
+    roughness: float,
+    steps: int,
+    background: float = 0.0,
 ) -> Tensor:
-    """Roughly minimise the data term plus `roughness` × ‖∇√x‖², which is Good's roughness, over x > 0.
+    """Roughly minimise the data term plus `roughness` × ‖∇√(x − `background`)‖², which is Good's roughness.
 
-    The operator has no negative entries, and no light is at 0 in the measurements. `clipped` is as for `DataTerm`.
+    The result lies above the `background`. The operator has no negative entries, and no light is at 0 in the
+    measurements. `clipped` is as for `DataTerm`.
     """
-    first = max(measured.mean().item(), noise.level / 1000) ** 0.5
+    first = max(measured.mean().item() - background, noise.level / 1000) ** 0.5
     root = new_like(measured, (len(measured), *operator.domain)).fill_(first)
     ahead = new_like(root).fill_(first)
 
@@ -35,7 +42,7 @@ def multiplicative_fit(
         return noise.slope(counted(prediction, measured, clipped), measured)
 
     for step in range(steps):
-        prediction = operator.apply(in_strips(torch.square, ahead))
+        prediction = operator.apply(in_strips(lambda part: part.square().add_(background), ahead))
         if step & (step - 1) == 0:  # this bound on the curvature, which is Lange's, hardly changes after a few steps
             bound = operator.adjoint(in_strips(lambda part: part * noise.weight(part), prediction))
         gradient = operator.adjoint(in_strips(slope, prediction, measured, clipped))
@@ -44,7 +51,7 @@ def multiplicative_fit(
             further = root[..., rows, :].lerp_(moved[..., rows, :], 1 + step / (step + 3))
             torch.clamp(further, min=_LEAST * first, out=ahead[..., rows, :])
         root = moved
-    return root.square_()
+    return root.square_().add_(background)
 
 
 def _stepped(root: Tensor, gradient: Tensor, bound: Tensor, roughness: float) -> Tensor:

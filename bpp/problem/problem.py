@@ -36,6 +36,8 @@ class Problem:
     """The least that x may be, at each of its entries."""
     is_volume: bool = False
     """Whether it is a microscope's volume: the operator has no negative entries, and x none either."""
+    background: float = 0.0
+    """The even light that a volume's start lies above."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -68,8 +70,9 @@ class Problem:
         mean = max(self.measured.mean().item(), level)
         passed = (1 - self.operator.summary.lost) ** 0.25
         steps = steps or math.ceil(np.clip(mean / level, *_SIGNAL_TO_NOISE) * _STEPS / passed)
-        roughness = _ROUGHNESS * level * passed * (mean / white) ** 0.5
-        return multiplicative_fit(self.operator, self.measured, self.noise, self._clipped_sides(), roughness, steps)
+        roughness = _ROUGHNESS * level * passed * (max(mean - self.background, level) / white) ** 0.5
+        clipped = self._clipped_sides()
+        return multiplicative_fit(self.operator, self.measured, self.noise, clipped, roughness, steps, self.background)
 
     def start(self, rho: float, variation: float = 1.0, fill: Filling = all_of, hasty: bool = False) -> Tensor:
         """x₀: the measurements, after one prox of the data term with the steplength 1/ϱ.

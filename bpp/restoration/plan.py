@@ -71,11 +71,15 @@ class Degradation:
     """If the user gave one. `blur` and `scale` then do nothing."""
     placement: Placement | None = None
     """If only a part of the picture is restored, since a field of kernels describes all of it."""
+    background: float = 0.0
+    """The even light that a volume's scene lies above, on the working scale."""
 
     @property
     def darkest(self) -> float:
         """The least value of the result, on the picture's own scale."""
-        return -math.inf if not self.nonnegative else self.units.counts.offset if self.units.counts else 0.0
+        if not self.nonnegative:
+            return -math.inf
+        return (self.units.counts.offset if self.units.counts else 0.0) + self.background * self.units.span
 
     def problem(self, observation: Observation) -> Problem:
         """Before any of the `corrections`."""
@@ -95,7 +99,7 @@ class Degradation:
         # Anscombe's route is all in the final denoising, which would be biased if it saw noise cut off below.
         if self.nonnegative and not self.units.stabilised:
             floor = measured.new_full((), self.units.of(self.darkest)).expand(problem.shape)
-        return replace(problem, floor=floor)
+        return replace(problem, floor=floor, background=self.background)
 
     def corrections(self, observation: Observation) -> list[Correction]:
         """In the order in which they change the problem."""

@@ -14,6 +14,8 @@ from bpp.runtime.errors import require
 _SAME_SIZE = 0.03
 """Pixel sizes that differ by less than this share are taken to be one size, rounded in two ways."""
 _USUAL_PINHOLE = 1.0
+_FALLOFF = 2.0
+"""That of the alternative to an ideal wide field. Real lenses and mounting media lose much of their steepest light."""
 
 
 def with_kernels_for(picture: Picture, settings: Settings) -> Settings:
@@ -61,10 +63,15 @@ def _microscopes(picture: Picture, settings: Settings) -> list[Microscope]:
 
 def _from_optics(microscope: Microscope, picture: Picture, name: str) -> Blur:
     shape = picture.planes[picture.depth_axis()], *picture.pixels.shape[-3:-1]
-    aperture, immersion, wavelength, voxel, pinhole = microscope
+    aperture, immersion, wavelength, voxel, pinhole, _ = microscope
     line = f"the PSF is that of NA {aperture:g}, an index of {immersion:g}, {wavelength:.0f} nm"
     line += f", voxels of {_sides(voxel)} µm" + (f" and --pinhole {pinhole:g}" if pinhole else "")
-    return Blur(name, point_spread_function(microscope, shape), voxel=voxel, source=line)
+    blur = Blur(name, point_spread_function(microscope, shape), voxel=voxel, source=line)
+    if pinhole:
+        return blur
+    apodised = point_spread_function(microscope._replace(falloff=_FALLOFF), shape)
+    line += ", with steep rays dimmed, which fits the stack better than an ideal lens"
+    return replace(blur, alternative=Blur(f"{name} (apodised)", apodised, voxel=voxel, source=line))
 
 
 def _to_pixels(blur: Blur, picture: Picture, settings: Settings) -> Blur:

@@ -46,6 +46,8 @@ class Shared(NamedTuple):
         estimates_level = not (settings.simulate or isinstance(settings.noise_level, float) or self.units.counts)
         settings = replace(settings, noise_level=self.noise_level) if estimates_level else settings
         settings = replace(settings, linear_light=self.linear_light) if settings.linear_light is None else settings
+        if self.blur and settings.restores_volumes and settings.blur.alternative:
+            return replace(settings, kernel=settings.blur.decided_as(self.blur.name))
         return replace(settings, kernel=self.blur) if settings.estimates_blur else settings
 
 
@@ -169,6 +171,11 @@ class Stack(Observer):
         cleans = (self._clean(part)[:, *self._regions.get("image", ())] for part in parts)
         image, clean = _together(planes, len(places), 0), _together(cleans, len(places), 0)
         return result.scoring(image[: len(clean)], clean[:, : image.shape[1], : image.shape[2]])
+
+    def used_blurs(self) -> list[Blur]:
+        """The `blurs` of a finished stack, with each channel's choice made."""
+        names = {run.channel: run.settings["kernel"] for run in self.finished}
+        return [blur.decided_as(names[channel]) for channel, blur in enumerate(self.blurs)]
 
     def planes(self) -> list[Part]:
         """The `parts`, with each volume taken apart."""

@@ -1,4 +1,4 @@
-"""A Z stack under a 3-D PSF, as one problem: its noise, its scale and its blocks. The PSF is never estimated."""
+"""A Z stack under a 3-D PSF, as one problem: its noise, its scale and its blocks."""
 
 import math
 from dataclasses import replace
@@ -6,19 +6,15 @@ from itertools import product
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from bpp.estimates.photons import Photons
 from bpp.operators.interpolation import fill_holes
 from bpp.operators.kernels import Kernel
-from bpp.operators.mask import Mask
-from bpp.operators.volume import VolumeBlur
 from bpp.prior.architecture import GRID
 from bpp.prior.volume import volume_blocks
 from bpp.problem.noise.gaussian import Gaussian
-from bpp.problem.noise.model import Noise
-from bpp.problem.noise.poisson import Counts, Poisson
+from bpp.problem.noise.poisson import Counts
 from bpp.problem.problem import Problem
 from bpp.problem.units import Units
 from bpp.restoration.calibration import detector_counts
@@ -27,20 +23,11 @@ from bpp.restoration.ignored import ignored_options
 from bpp.restoration.observation import Observation, Request, clipping_limits, seen_pixels, simulated
 from bpp.restoration.plan import Degradation
 from bpp.restoration.settings import Settings
+from bpp.restoration.volume_trials import OFFSET_DOUBT, Trials, volume_noise
 from bpp.runtime.errors import require
 from bpp.runtime.storage import in_strips, thinned
 from bpp.runtime.tensors import size
 
-_SAMPLE_SIDE, _SAMPLE_STEPS = 96, 60
-"""White is found by a short fit to the brightest column of the volume, which is this wide."""
-_USUAL_WHITE = 25.0
-"""What that fit takes for white, in multiples of the mean light."""
-_BEYOND_WHITE = 1e-3
-"""The share of that fit's voxels that are brighter than white."""
-_EXACTNESS = 0.01
-"""No PSF is better than this share of the mean light, so that much noise is assumed even where there is none."""
-_OFFSET_DOUBT = 0.05
-"""The share of the mean light by which an estimated offset may be too high."""
 _BYTES_FOR_A_VOXEL = 64
 """Of a block's window, in its prox."""
 _COPIES = 7
@@ -74,27 +61,35 @@ def describe(request: Request, settings: Settings, device: torch.device) -> tupl
     if (taken := excluded.other_than(Reason.UNSEEN)) is not None:
         require(taken.any(), "none of its voxels holds a value")
         measured = fill_holes(measured, taken)
+    blur = settings.blur
     if not request.units:
-        brightest = _restored_white(measured, settings.blur.kernel, _noise(units, measured), taken)
+        trials = Trials(measured, taken, units)
+        blur = trials.better_of(blur)
+        brightest = trials.white(blur.kernel)
         units = replace(units, span=units.span * brightest, level=units.level / brightest)
         measured = in_strips(lambda part: part / brightest, measured)
+        del trials  # which holds the measurements on their former scale
+    # Each volume of a series has a background of its own, since it fades as the dye bleaches.
+    nonnegative = settings.nonnegative is not False
+    background = Trials(measured, taken, units).background(blur.kernel) if nonnegative else 0.0
 
     integer = request.integer and not settings.simulate
     estimated = [name for name in ("gain", "offset", "read_noise") if getattr(settings, name) is None]
     estimated = estimated if units.counts else ["noise_level"] * (not isinstance(settings.noise_level, float))
     lines = (*settings.blur.remarks, *filter(None, [remark]), *ignored_options(settings))
     degradation = Degradation(
-        blur=settings.blur,
+        blur=blur,
         scale=1,
         circular=settings.boundary == "circular",
-        noise=_noise(units, measured),
+        noise=volume_noise(units, measured),
         noise_level=units.level if units.counts else float(f"{units.level * units.span:.4g}"),
         clipped=integer if settings.clipped is None else settings.clipped,
         estimated=() if settings.simulate else tuple(estimated),
-        remarks=(*filter(None, [settings.blur.source]), *lines),
+        remarks=(*filter(None, [blur.source]), *lines),
         warnings=lines,
         units=units,
-        nonnegative=settings.nonnegative is not False,
+        nonnegative=nonnegative,
+        background=background,
     )
     limits = clipping_limits(volume.flatten(1, 2), units, white if integer else None)
     return degradation, Observation(
@@ -135,36 +130,11 @@ def _with_low_offset(counts: Counts, mean: float) -> Counts:
     Haze leaves no voxel dark enough to show the offset. Too low a one only leaves an even background, where one that
     is too high by a few per cent of the light costs several dB. It is only negative if the estimate was.
     """
-    offset = counts.zero - _OFFSET_DOUBT * max(0.0, mean - counts.zero)
+    offset = counts.zero - OFFSET_DOUBT * max(0.0, mean - counts.zero)
     offset = max(offset, min(0.0, counts.offset))
     read_noise = math.sqrt(counts.gain * max(0.0, offset - counts.zero))
     digits = 3 - math.floor(math.log10(counts.gain))
     return Counts(counts.gain, round(offset, digits), round(read_noise, digits))
-
-
-def _noise(units: Units, measured: Tensor) -> Noise:
-    """On the working scale, with the PSF's own error counted in."""
-    error = _EXACTNESS * max(thinned(measured).mean().item(), torch.finfo(torch.float32).eps)
-    if not units.counts:
-        return Gaussian(math.hypot(units.level, error))
-    counts = units.counts.within(units.black, units.span)
-    return Poisson(math.hypot(units.level, error), replace(counts, read_noise=math.hypot(counts.read_noise, error)))
-
-
-def _restored_white(measured: Tensor, psf: Kernel, noise: Noise, seen: Tensor | None) -> float:
-    """Gathering the light from out of focus makes a structure many times as bright as any measurement."""
-    sides = [min(_SAMPLE_SIDE, side) for side in measured.shape[2:]]
-    light = F.avg_pool2d(in_strips(lambda part: part.amax(1).square(), measured), sides, GRID)[0]
-    top, left = (GRID * int(at) for at in np.unravel_index(int(light.argmax()), light.shape))
-    column = np.s_[:, :, top : top + sides[0], left : left + sides[1]]
-    blur = VolumeBlur(psf, measured[column].shape)
-    operator = blur if seen is None else Mask(seen[column]) @ blur
-    fit = (
-        operator.crop(Problem(operator, measured[column], noise).volume_start(_SAMPLE_STEPS, _USUAL_WHITE))
-        .cpu()
-        .numpy()
-    )
-    return max(1.0, float(f"{np.quantile(fit, 1 - _BEYOND_WHITE):.2g}"))  # rounded, so that all processes agree
 
 
 def state_bytes(shape: tuple[int, ...], psf: Kernel) -> int:

@@ -8,7 +8,7 @@ from bpp.operators.optics import Microscope, point_spread_function
 
 def independent(microscope, wavelength, depth, side, fine):
     """psfmodels' vectorial PSF with all indices alike, on pixels that are `fine` times smaller."""
-    aperture, index, _, (thickness, width, _), _ = microscope
+    aperture, index, _, (thickness, width, _), *_ = microscope
     indices = dict.fromkeys(("ns", "ni", "ni0", "ng", "ng0"), index)
     lens = {"NA": aperture, "wvl": wavelength / 1e3, "oversample_factor": 1, **indices}
     return psfmodels.make_psf(depth, side * fine, dxy=width / fine, dz=thickness, **lens)
@@ -35,3 +35,13 @@ def test_a_confocal_psf_is_the_beam_times_what_the_pinhole_collects():
     pinhole = np.hypot(*np.mgrid[-20:21, -20:21]) * 0.016 <= microscope.airy_unit / 2
     theirs = binned((beam * signal.fftconvolve(emitted, pinhole[None], "same"))[:, 30:-30, 30:-30], 5)
     assert ours.shape == theirs.shape and np.abs(ours - theirs).sum() < 0.03
+
+
+def test_far_from_focus_an_apodised_pupil_dims_each_ray_by_its_angle():
+    ideal = Microscope(1.2, 1.333, 500, (4.0, 0.2, 0.2))
+    plain, dimmed = (point_spread_function(one, (2, 41, 41))[0] for one in (ideal, ideal._replace(falloff=2.0)))
+    radii = 0.2 * np.hypot(*np.mgrid[-40:41, -40:41])
+    shares = np.exp(-2.0 * (np.sin(np.arctan(radii / 4.0)) * 1.333 / 1.2) ** 2)
+    rings = [(radii >= inner) & (radii < inner + 1.5) for inner in (0.5, 2, 3.5)]
+    ratios = [dimmed[ring].sum() / (plain * shares)[ring].sum() for ring in rings]
+    assert ratios == pytest.approx([ratios[0]] * 3, rel=0.05)

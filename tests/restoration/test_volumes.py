@@ -101,6 +101,40 @@ def test_each_channel_gets_the_psf_of_its_own_wavelength_and_saved_psfs_repeat_t
     assert np.allclose(tifffile.imread("b.tif"), restored.stored(), rtol=1e-3, atol=0.01)
 
 
+def lone_cell(falloff=0.0, glow=0.0):
+    """The photons from a ball in an empty field under a wide-field PSF, and the truth."""
+    scene = 3000 * ndimage.gaussian_filter(1.0 * (np.linalg.norm(np.mgrid[-5:5, -12:12, -12:12], axis=0) < 4), 0.7)
+    psf = point_spread_function(Microscope(1.4, 1.515, 520, (0.3, 0.25, 0.25), falloff=falloff), scene.shape)
+    light = signal.fftconvolve(scene, psf, "same").clip(0) + glow
+    return np.random.default_rng(0).poisson(light).astype(np.uint16), scene + glow
+
+
+CELL_OPTICS = (*OPTICS[:6], "--voxel-size", "0.3,0.25", "--gain", 1, "--offset", 0, "--read-noise", 0)
+
+
+@pytest.mark.slow
+def test_each_channel_gets_the_lens_that_fits_it_and_keeps_it_over_time(cli):
+    (ideal, _), (dimmed, truth) = lone_cell(), lone_cell(falloff=2.5)
+    image = stack_file(volume=np.array([[ideal, dimmed], [dimmed, ideal]]), axes="TCZYX")
+    run = cli(*image, "--kernel", "widefield", *CELL_OPTICS, "--max-sweeps", 0, "--save-kernel", "psf.tif")
+    assert [one["kernel"] for one in run.images[0]["settings"]["channels"]] == ["widefield", "widefield (apodised)"]
+    assert run.out.count("steep rays dimmed") == 1
+    given = (*image, *CELL_OPTICS[-6:], "--max-sweeps", 0, "--output", "b.tif", "--kernel", "psf.tif:0", "psf.tif:1")
+    cli(*given)
+    restored = tifffile.imread("restored/a.tif")
+    assert np.allclose(tifffile.imread("b.tif"), restored, rtol=1e-3, atol=0.1)
+    assert np.std(restored[0, 1] - truth) < 0.7 * np.std(restored[1, 0] - truth)
+
+
+@pytest.mark.parametrize("glow", [0, 200])
+def test_an_even_glow_is_a_floor_so_that_a_cell_has_no_dark_rim(glow):
+    photons, _ = lone_cell(glow=glow)
+    psf = point_spread_function(Microscope(1.4, 1.515, 520, (0.3, 0.25, 0.25)), photons.shape)
+    known = {"kernel": psf, "gain": 1, "offset": 0, "read_noise": 0, "max_sweeps": 1}
+    assert 0.5 * glow <= bpp.restore(photons, **known).image.min() <= glow + 0.1
+    assert bpp.restore(photons, nonnegative=False, **known).image.min() < 0.3 * glow + 0.1
+
+
 def test_a_psf_with_other_voxels_is_resampled_with_a_warning():
     fine = np.zeros((31, 31, 31))
     fine[15, 15, 15] = 1
