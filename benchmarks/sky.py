@@ -104,15 +104,24 @@ def _isolated_stars(frame: Array, noise: float, least: float = 40) -> Array:
     return peaks[abs(widths / np.quantile(widths, 0.25) - 1) < 0.2]
 
 
+def _noise_of(frame: Array) -> float:
+    return 1.48 * float(np.median(np.abs(np.diff(frame)))) / 2**0.5
+
+
+def new_dark_pixels(frame: Array, restored: Array) -> Array:
+    """Those four deviations under the frame's local median, unless the frame is two under it there or beside them."""
+    sky, detail = ndimage.median_filter(frame, 15), np.abs(frame - ndimage.median_filter(frame, 3))
+    local = np.maximum(_noise_of(frame), 1.48 * ndimage.median_filter(detail, 15))  # the noise grows with the light
+    return np.asarray((restored < sky - 4 * local) & ~ndimage.maximum_filter(frame < sky - 2 * local, 3))
+
+
 def frames(paths: list[Path], pictures: Path | None) -> str:
     """Each with no options, and with NAME-psf.fits if there is one."""
     rows, offsets = [], np.hypot(*(np.indices((29, 29)) - 14))
     for path in paths:
         frame = fits.getdata(path).astype(np.float32)
-        noise = 1.48 * float(np.median(np.abs(np.diff(frame)))) / 2**0.5
-        stars, sky = _isolated_stars(frame, noise), ndimage.median_filter(frame, 15)
-        # The noise grows with the light, so it is measured near each pixel.
-        local = np.maximum(noise, 1.48 * ndimage.median_filter(np.abs(frame - ndimage.median_filter(frame, 3)), 15))
+        noise = _noise_of(frame)
+        stars = _isolated_stars(frame, noise)
 
         def fluxes(picture: Array, stars: Array = stars) -> Array:
             squares = [picture[row - 14 : row + 15, column - 14 : column + 15] for row, column in stars]
@@ -122,18 +131,15 @@ def frames(paths: list[Path], pictures: Path | None) -> str:
         for kernel in (None, psf) if psf.exists() else (None,):
             restored = bpp.restore(frame, kernel=kernel).image
             widths = [np.mean(fitted_star(restored, place)) / np.mean(fitted_star(frame, place)) for place in stars]
-            holes = (restored < sky - 4 * local) & ~ndimage.maximum_filter(frame < sky - 2 * local, 3)
-            pits = holes & (restored < ndimage.minimum_filter(frame, 3) - local)
             ratios = np.median(widths), 100 * np.median(np.abs(fluxes(restored) / fluxes(frame) - 1))
             source = "given" if kernel else "found"
-            rows.append([path.name, source, len(stars), *map(float, ratios), holes.sum(), pits.sum()])
+            rows.append([path.name, source, len(stars), *map(float, ratios), new_dark_pixels(frame, restored).sum()])
             shown.append(restored)
         if pictures:
             stretched = np.arcsinh((np.hstack(shown) - np.quantile(frame, 0.02)) / (10 * noise))
             stretched /= np.quantile(stretched, 0.9998)
             Image.fromarray(np.uint8(255 * stretched.clip(0, 1))).save(pictures / f"{path.stem}.png")
-    dark = "new dark pixels", "of those, darker than all the input beside them"
-    return table(["frame", "PSF", "stars", "width over the input's", "median flux error %", *dark], rows)
+    return table(["frame", "PSF", "stars", "width over the input's", "median flux error %", "new dark pixels"], rows)
 
 
 def main() -> None:

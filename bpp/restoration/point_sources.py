@@ -39,6 +39,8 @@ _BRIGHTEST = 2.0
 """The prior is not given more than so many times its white."""
 _HALO = 2 * PSF_ERROR
 """The share of a star's light that stays in its halo. That covers the PSF's error, so the halo has no dark ring."""
+_DEEPENING = 1.5
+"""A dip below the sky, such as a dust lane, may become so many times as deep. It was chosen on simulated galaxies."""
 _CORE_WIDTH, _NARROWEST = 0.45, 0.4
 """The core's standard deviation as a share of the PSF's, and the least in pixels that still shows its position."""
 _SIZES = np.array([0, 0.5, 0.75, 1, 1.5])
@@ -143,8 +145,11 @@ class PointSources(Correction):
         """A source only adds light. So the scene is not darker than the sky round it, unless it was measured so."""
         radius, noise, measured = self._stars.radius, self._noise, self._measured
         sky = self._filtered(measured, partial(ndimage.median_filter, size=2 * radius + 1), radius)
-        least = self._filtered(measured, partial(ndimage.minimum_filter, size=3), 1)
-        return in_strips(lambda sky, least: least.minimum(sky - 2 * noise.level / noise.weight(sky) ** 0.5), sky, least)
+        # The sky is taken off first, or the low side of a galaxy's slope would pass for a dip.
+        dip = self._filtered(in_strips(torch.sub, sky, measured), partial(ndimage.maximum_filter, size=3), 1)
+        return in_strips(
+            lambda sky, dip: sky - (_DEEPENING * dip).clamp(min=2 * noise.level / noise.weight(sky) ** 0.5), sky, dip
+        )
 
     def _drawn(self, fluxes: Array, sizes: Array) -> Tensor:
         """A picture like x, in which each source has this standard deviation."""

@@ -77,6 +77,15 @@ def test_a_source_that_is_wider_than_the_psf_keeps_its_own_width(flux):
     assert np.mean(fitted_star(restored, (24, 48))) == pytest.approx(1.4, rel=0.25)
 
 
+def test_a_dust_lane_among_stars_comes_back_deeper_than_it_was_measured():
+    lane = np.full((72, 72), 5000.0)
+    lane[:, 23:26] = 2500
+    light = field(72)[0] - SKY + np.random.default_rng(1).poisson(ndimage.gaussian_filter(lane, 1.5))
+    result = bpp.restore(light, kernel=gaussian(1.5), gain=1, offset=0, read_noise=10)
+    assert any("fitted as points" in line for line in result.settings["remarks"])
+    assert abs(result.image[:, 24].mean() - 2500) < 0.5 * (light[:, 24].mean() - 2500)
+
+
 def test_a_dead_column_and_a_cosmic_ray_are_filled_in_with_a_warning():
     photons, *_ = field(72)
     photons[:, 24], photons[47, 48] = 0.6 * photons[:, 24], 3000
