@@ -86,12 +86,13 @@ class Trials:
     def background(self, psf: Kernel) -> float:
         """The highest even level that the scene can lie above, as from a glowing medium or an offset that was missed.
 
-        Without this bound, the solver digs a dark rim into the background round each bright object.
+        Without this bound, the solver digs a dark rim into the background round each bright object. Dark
+        objects on a bright ground, as under a negative stain, get none: they are darker than any measurement shows.
         """
         patch = [min(_PATCH, side) for side in self._measured.shape[2:]]
-        darkest = min(F.avg_pool2d(plane, patch).min().item() for plane in self._measured.unbind(1))
-        darkest -= OFFSET_DOUBT * self._mean
-        if darkest <= 0:
+        means = torch.cat([F.avg_pool2d(plane, patch) for plane in self._measured.unbind(1)])
+        darkest = means.min().item() - OFFSET_DOUBT * self._mean
+        if darkest <= 0 or means.max() - means.median() < means.median() - means.min():
             return 0.0
         most = _MOST_MISFIT * self._misfit(psf, 0.0)
         levels = (float(f"{share * darkest:.3g}") for share in _BACKGROUNDS)

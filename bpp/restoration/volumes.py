@@ -28,6 +28,7 @@ from bpp.runtime.errors import require
 from bpp.runtime.storage import in_strips, thinned
 from bpp.runtime.tensors import size
 
+_BACKGROUND = "it was held above an even background of {:.3g}; --nonnegative false turns that off"
 _BYTES_FOR_A_VOXEL = 64
 """Of a block's window, in its prox."""
 _COPIES = 7
@@ -77,6 +78,7 @@ def describe(request: Request, settings: Settings, device: torch.device) -> tupl
     estimated = [name for name in ("gain", "offset", "read_noise") if getattr(settings, name) is None]
     estimated = estimated if units.counts else ["noise_level"] * (not isinstance(settings.noise_level, float))
     lines = (*settings.blur.remarks, *filter(None, [remark]), *ignored_options(settings))
+    floor = _BACKGROUND.format((units.black + background * units.span) * white) if background else ""
     degradation = Degradation(
         blur=blur,
         scale=1,
@@ -85,7 +87,7 @@ def describe(request: Request, settings: Settings, device: torch.device) -> tupl
         noise_level=units.level if units.counts else float(f"{units.level * units.span:.4g}"),
         clipped=integer if settings.clipped is None else settings.clipped,
         estimated=() if settings.simulate else tuple(estimated),
-        remarks=(*filter(None, [blur.source]), *lines),
+        remarks=(*filter(None, [blur.source, floor]), *lines),
         warnings=lines,
         units=units,
         nonnegative=nonnegative,

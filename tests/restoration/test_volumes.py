@@ -131,8 +131,15 @@ def test_an_even_glow_is_a_floor_so_that_a_cell_has_no_dark_rim(glow):
     photons, _ = lone_cell(glow=glow)
     psf = point_spread_function(Microscope(1.4, 1.515, 520, (0.3, 0.25, 0.25)), photons.shape)
     known = {"kernel": psf, "gain": 1, "offset": 0, "read_noise": 0, "max_sweeps": 1}
-    assert 0.5 * glow <= bpp.restore(photons, **known).image.min() <= glow + 0.1
+    result = bpp.restore(photons, **known)
+    assert 0.5 * glow <= result.image.min() <= glow + 0.1
+    assert any(f"background of {result.image.min():.3g};" in line for line in result.settings["remarks"]) == bool(glow)
     assert bpp.restore(photons, nonnegative=False, **known).image.min() < 0.3 * glow + 0.1
+
+
+def test_a_dark_cell_in_a_bright_medium_gets_no_floor():
+    hollow = (400 - lone_cell()[0] / 10).astype(np.float32)
+    assert not bpp.restore(hollow, kernel=PSF, gain=1, offset=0, read_noise=0, max_sweeps=0).settings["remarks"]
 
 
 def test_a_psf_with_other_voxels_is_resampled_with_a_warning():
