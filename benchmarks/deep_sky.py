@@ -107,7 +107,7 @@ def nebulae(seed: int) -> str:
         random, radius = np.random.default_rng([seed, index]), 40
         distance = np.hypot(*(np.indices((_SIDE, _SIDE)) - _SIDE / 2)) / radius
         gas = [share * np.exp(0.2 * _clouds(random, 5) - distance**4) for share in random.uniform(0.4, 1, 3)]
-        scene = peak * np.array(gas) + sky * np.reshape([1, 1, 0.4] * random.uniform(0.9, 1.1, 3), (3, 1, 1))
+        scene = peak * np.array(gas) + sky * np.reshape(random.uniform(0.9, 1.1, 3) * [1, 1, 0.4], (3, 1, 1))
         light = signal.fftconvolve(
             np.pad(scene + _stars(random, 20) / 5, [(0, 0), (12, 12), (12, 12)], "reflect"), _moffat(4)[None], "valid"
         )

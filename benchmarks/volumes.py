@@ -99,7 +99,12 @@ def lenses(args: argparse.Namespace, _: Array) -> str:
     """All are sold as NA 1.45. Every second stack also has an even glow, half as bright as the rest of its light."""
     sold = _OPTICS._replace(voxel=(0.3, 0.2, 0.2))
     real = {"ideal": sold, "apodised": sold._replace(falloff=3.0), "NA 1.25": sold._replace(aperture=1.25)}
-    stated = {"na": sold.aperture, "immersion": sold.immersion, "wavelength": sold.wavelength, "voxel_size": sold.voxel}
+    stated: dict[str, Any] = {
+        "na": sold.aperture,
+        "immersion": sold.immersion,
+        "wavelength": sold.wavelength,
+        "voxel_size": sold.voxel,
+    }
     rows: list[list[Any]] = []
     for index, ((name, scene), lens) in enumerate(product(scenes(args.scenes, args.seed).items(), real)):
         photons, truth = observed(scene, point_spread_function(real[lens], _FRAME), 1000)
