@@ -53,7 +53,7 @@ def _galaxy(random: Generator) -> Array:
 
 
 def galaxies(seed: int) -> str:
-    """The error is taken away from the stars. The PSF is found, or is given 3% too wide.
+    """The gain is measured on the pixels that are far from any star. The PSF is found, or is given 3% too wide.
 
     A dark pixel is false if it lies two deviations under the truth.
     """
@@ -101,7 +101,7 @@ def _restored(path: Path) -> Array:
 
 
 def nebulae(seed: int) -> str:
-    """A camera of 12 bits in a file of 16, under a sky that is dark in blue. Each error is the greater of two."""
+    """A camera of 12 bits in a file of 16, under a sky that is dark in blue. Each error is that of the worse ratio."""
     rows: list[list[Any]] = []
     for index, (peak, sky) in enumerate(product((8, 25, 100), (15, 60))):
         random, radius = np.random.default_rng([seed, index]), 40
