@@ -50,6 +50,7 @@ _TRAINER_DEFAULTS = {
 _NETWORKS = {
     "denoiser": ("module:GSDenoiserModule", "data:CropDataModule"),
     "noise": ("estimators.noise:NoiseModule", "estimators.data:SimulationDataModule"),
+    "chooser": ("estimators.chooser:ChooserModule", "estimators.data:SimulationDataModule"),
     "judge": ("estimators.judge:JudgeModule", "estimators.data:SimulationDataModule"),
 }
 """What can be trained, with the classes in `bpp.training` that `--model` and `--data` describe."""
@@ -101,7 +102,7 @@ class _CommandLine(LightningCLI):
             "--network",
             choices=list(_NETWORKS),
             default="denoiser",
-            help="What to train: the GS denoiser, or one of the two networks that estimate the noise and the blur.",
+            help="What to train: the GS denoiser, or one of the networks that estimate the noise and the blur.",
         )
         parser.add_argument(
             "--version", type=int, default=CONFIG_VERSION, help="With a number: a config's format version."

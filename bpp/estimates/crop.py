@@ -14,6 +14,7 @@ from scipy import fft, ndimage
 from torch import Tensor
 
 from bpp.estimates.highlights import clipped
+from bpp.estimates.light import GAMMA
 from bpp.estimates.sampling import Mask, Plane, cell_means, fine_detail, grey_of
 from bpp.prior.tuning import LOWEST_NOISE
 from bpp.runtime.storage import in_strips
@@ -56,6 +57,11 @@ class Crop:
         if self.lit is None or not self.lit.any() or self.ground >= self.grey[self.lit].min():
             return self
         return Crop.of(self.values, self.usable & ~ndimage.maximum_filter(self.lit, 7))
+
+    @cached_property
+    def in_light(self) -> "Crop":
+        """With a camera's gamma curve undone."""
+        return Crop.of(self.values.clip(0) ** GAMMA, self.usable)
 
     @property
     def values(self) -> Plane:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from bpp.estimates.crop import Crop
 from bpp.estimates.judge_network import FLOOR, KINDS, PROBE, JudgeNetwork, Places, inner
@@ -32,6 +33,10 @@ class Opinion(NamedTuple):
     """In pixels."""
     kinds: dict[str, float]
     """The probability of each."""
+    unevenness: float
+    """The standard deviation of the gain over the groups."""
+    traits: NDArray[np.float32]
+    """What the judge was told beside its patches."""
 
 
 class Judge:
@@ -72,4 +77,6 @@ class Judge:
             error=self._crop.contrast * max(0.0, math.exp(error) - FLOOR),
             spread=math.expm1(spread),
             kinds=dict(zip(KINDS, kinds.softmax(dim=0).tolist(), strict=True)),
+            unevenness=verdict.gain.std().item(),
+            traits=traits[0],
         )

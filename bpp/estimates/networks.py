@@ -1,4 +1,4 @@
-"""What the two learned estimates share: a small network that reads a set of patches, and its weight file."""
+"""What the learned estimates share: their weight file, and a small network that reads a set of patches."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -27,7 +27,36 @@ HIDDEN = 96
 _GATES = 8
 
 
-class PatchNetwork(nn.Module):
+class Estimator(nn.Module):
+    """A network that ships with bpp. Its `body` holds its normalisations, and its `neck` follows that."""
+
+    NAME: ClassVar[str]
+    body: nn.Module
+    neck: nn.Module
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        """The network in a file that `EstimatorWeights.save` wrote, ready to be used."""
+        try:
+            with no_gradients(), torch.random.fork_rng(devices=[]), safe_open(path, "pt") as file:
+                metadata = file.metadata() or {}
+                require(metadata.get("network") == cls.NAME, f"it does not hold the {cls.NAME} network")
+                version = metadata.get("format_version")
+                require(version == str(FORMAT_VERSION), f"it has format version {version}; upgrade block-phila")
+                network = cls()
+                network.load_state_dict({key: file.get_tensor(key) for key in file.keys()})  # noqa: SIM118
+        except (InputError, OSError, RuntimeError, SafetensorError) as error:
+            raise InputError(f"weights {path}: {first_line(error)}") from error
+        return network.requires_grad_(False).eval()
+
+    @classmethod
+    @cache
+    def bundled(cls) -> Self:
+        """The shipped one. It stays on the CPU, in float32, so that every device gets the same estimates."""
+        return cls.load(shipped("checkpoints") / f"{cls.NAME}.safetensors")
+
+
+class PatchNetwork(Estimator):
     """Convolutions read each patch by itself, and their features are pooled over all patches of one image.
 
     Only some places tell: a flat one about the noise, and a sharp edge about the blur. So beside the plain mean, each
@@ -38,8 +67,6 @@ class PatchNetwork(nn.Module):
         strides: Those of the convolutions.
         extras: How many numbers describe the whole image, beside its patches.
     """
-
-    NAME: ClassVar[str]
 
     def __init__(self, widths: Sequence[int], strides: Sequence[int], extras: int = 0) -> None:
         super().__init__()
@@ -61,31 +88,10 @@ class PatchNetwork(nn.Module):
             gated = (places.unflatten(2, (_GATES, -1)) * weights[..., None]).sum(dim=1).flatten(1)
             return self.neck(torch.cat([places.mean(dim=1), gated, *([] if extras is None else [extras])], dim=1))
 
-    @classmethod
-    def load(cls, path: Path) -> Self:
-        """The network in a file that `EstimatorWeights.save` wrote, ready to be used."""
-        try:
-            with no_gradients(), torch.random.fork_rng(devices=[]), safe_open(path, "pt") as file:
-                metadata = file.metadata() or {}
-                require(metadata.get("network") == cls.NAME, f"it does not hold the {cls.NAME} network")
-                version = metadata.get("format_version")
-                require(version == str(FORMAT_VERSION), f"it has format version {version}; upgrade block-phila")
-                network = cls()  # type: ignore[call-arg]
-                network.load_state_dict({key: file.get_tensor(key) for key in file.keys()})  # noqa: SIM118
-        except (InputError, OSError, RuntimeError, SafetensorError) as error:
-            raise InputError(f"weights {path}: {first_line(error)}") from error
-        return network.requires_grad_(False).eval()
-
-    @classmethod
-    @cache
-    def bundled(cls) -> Self:
-        """The shipped one. It stays on the CPU, in float32, so that every device gets the same estimates."""
-        return cls.load(shipped("checkpoints") / f"{cls.NAME}.safetensors")
-
 
 @dataclass(frozen=True)
 class EstimatorWeights:
-    """The state dict of the `PatchNetwork` whose `NAME` is `network`, and the options that it was trained with."""
+    """The state dict of the `Estimator` whose `NAME` is `network`, and the options that it was trained with."""
 
     network: str
     state: Mapping[str, Tensor] = field(repr=False)

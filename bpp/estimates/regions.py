@@ -33,6 +33,10 @@ _CAP = 0.15
 """The most that a part of the scene which is soft by itself can count against a lens. A sharp one counts twice that."""
 _MOST_MISFIT, _MOST_OF_EVEN = 0.12, 0.85
 """What a lens may leave of the widths' logarithms, and as a share of what one width leaves."""
+_SHARP = 1.1
+"""Up to this width, the simulated camera counts a lens as sharp."""
+_PLAIN = 1.5
+"""A part that is so many times softer than the lens makes it, as a plain ground is, says nothing of the lens."""
 
 
 class Regions:
@@ -56,10 +60,13 @@ class Regions:
             return None
         lead = 0.0
         for index, crop in enumerate(self._crops):
+            judge, std = self._judge(index), float(lens_widths(stds, self._distance(crop)))
             # The judge has learned that a sharp photo has nothing to gain, so it is not asked of a slight softness.
-            if (std := float(lens_widths(stds, self._distance(crop)))) > 1:
-                lead += self._judge(index).of_kernel(normalised(gaussian(std))).gain
-            lead -= self._judge(index).of_kernel(rival).gain if rival.size > 1 else 0
+            if std > _SHARP:
+                if judge.of_image.spread > _PLAIN * std:
+                    continue
+                lead += judge.of_kernel(normalised(gaussian(std))).gain
+            lead -= judge.of_kernel(rival).gain if rival.size > 1 else 0
         name = "lens:{:.2f},{:.2f},{:.2f},{:.2f}".format(*stds, self._shape[1] / self._shape[0])
         return Blur(name, named_kernel(name), LOWEST_NOISE) if lead > 0 else None
 

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from bpp.estimates.crop import Crop, gradients, gradients_adjoint, periodic, roughness
+from bpp.estimates.light import GAMMA
 from bpp.estimates.sampling import Plane, transfer
 from bpp.operators.kernels import Kernel, trimmed
 
@@ -28,16 +29,19 @@ class Search(NamedTuple):
     ridge: float
     """The penalty on the kernel's squared entries, and on their squared differences."""
     ink: float = 0.0
-    """The weight that draws pixels to the brightness of the paper."""
+    """The weight that draws pixels to the commonest brightness, which on a page is the paper's."""
+    in_light: bool = False
+    """Whether it takes the shake to have come before a camera's gamma curve."""
 
 
-_BOLD = Search(first_penalty=0.15, edge_share=0.3, ridge=0.03)
+_BOLD = Search(first_penalty=0.15, edge_share=0.3, ridge=0.01, ink=0.1)
 _CAREFUL = Search(first_penalty=0.02, edge_share=0.1, ridge=0.005)
-SEARCHES = (_BOLD, _CAREFUL, _BOLD._replace(ink=0.1))
+SEARCHES = (_BOLD, _BOLD._replace(in_light=True), _CAREFUL)
 
 _FIRST_SIDE, _ROUNDS = 5, 7
 """The kernel's side at the coarsest scale, and the rounds at each scale."""
-_LAST_PENALTY = 1e-3
+_LAST_PENALTY, _NOISE_PENALTY = 3e-4, 10.0
+"""The penalty falls to the first, plus the second times the noise's variance, so that no noise is taken for edges."""
 _COUPLING_GROWTH, _LAST_COUPLING = 2.5, 5.0
 """Of the half-quadratic splitting."""
 _FIT_STEPS = 25
@@ -45,8 +49,14 @@ _FAINT = 0.05
 """Entries under this share of the peak, and islands under this share of the sum, are the fit's noise."""
 
 
-def find_shake(crop: Crop, window: int, search: Search) -> Kernel:
-    """A kernel of at most `window` pixels a side, which is odd. Without edges to tell by, it is no blur."""
+def find_shake(crop: Crop, window: int, search: Search, noise_level: float) -> Kernel:
+    """A kernel of at most `window` pixels a side, which is odd. Without edges to tell by, it is no blur.
+
+    `noise_level` is on the image's scale, and not the crop's.
+    """
+    if search.in_light:
+        noise_level *= GAMMA * math.sqrt((crop.values.clip(0) ** (2 * GAMMA - 2)).mean())  # the curve's slope
+        crop = crop.in_light
     scales = 1 + max(0, math.ceil(2 * math.log2(window / _FIRST_SIDE)))
     penalties = np.geomspace(search.first_penalty, _LAST_PENALTY, scales * _ROUNDS).reshape(scales, _ROUNDS)
     kernel = np.ones((1, 1))
@@ -54,7 +64,7 @@ def find_shake(crop: Crop, window: int, search: Search) -> Kernel:
         factor = math.sqrt(2) ** (scale + 1 - scales)
         part, kernel = crop.reduced(factor), _enlarged(kernel, math.ceil(window * factor) | 1)
         grey = part.grey - crop.ground if search.ink else part.grey
-        for penalty in penalties[scale].tolist():
+        for penalty in (penalties[scale] + _NOISE_PENALTY * (factor * noise_level / crop.contrast) ** 2).tolist():
             fitted = _fit_kernel(_main_edges(grey, kernel, penalty, search.ink), part, kernel, search)
             kernel = _centred(_cleaned(fitted)) if fitted.any() else kernel
     return trimmed(kernel) if fitted.any() else np.ones((1, 1))

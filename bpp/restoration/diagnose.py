@@ -10,7 +10,8 @@ from scipy import ndimage
 from torch import Tensor
 
 from bpp.estimates.blur import NO_BLUR
-from bpp.estimates.choice import Candidates, fills_its_window, mixes_light
+from bpp.estimates.choice import Candidates, mixes_light
+from bpp.estimates.chooser import fills_its_window
 from bpp.estimates.highlights import lamps
 from bpp.estimates.mosaic import mosaic_noise, samples
 from bpp.estimates.noise import NoiseReading, read_noise

@@ -30,7 +30,7 @@ def draw_blur(kind: str, random: Generator, longest: float = 40.0) -> Kernel:
         kernel = shake(log_uniform(6, longest, random), random, lingering=max(0.0, random.uniform(-0.4, 1.2)))
     kernel = np.pad(kernel, len(kernel) // 2)  # with its centre of mass in the middle, it moves nothing on average
     kernel = ndimage.shift(kernel, np.round(len(kernel) // 2 - np.array(ndimage.center_of_mass(kernel))), order=0)
-    return kernels.trimmed(kernels.normalised(kernel * (kernel > 1e-3 * kernel.max())))
+    return kernels.normalised(kernels.trimmed(kernel * (kernel > 1e-3 * kernel.max())))
 
 
 def shake(extent: float, random: Generator, lingering: float = 0.0) -> Kernel:

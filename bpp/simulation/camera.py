@@ -147,6 +147,13 @@ def _raw(values: Planes, random: Generator) -> Planes:
     return _developed(values, _sensor_noise(values, random), log_uniform(0.004, 0.22, random), random)
 
 
+def _night(values: Planes, random: Generator) -> Planes:
+    """A raw file that was brightened far too much. Its shadows are clipped at black, and full of bright specks."""
+    noise = _sensor_noise(values, random)
+    noise = noise.mean(0, keepdims=True) if len(values) == 1 else noise
+    return to_values(to_light(values) + noise * (log_uniform(0.002, 0.12, random) / float(noise.std())))
+
+
 def _processed(values: Planes, random: Generator) -> Planes:
     """What a camera's own noise reduction leaves: blotches of colour, and specks that its sharpening brings out."""
     noise = _sensor_noise(values, random)
@@ -220,6 +227,7 @@ NOISES: dict[str, Callable[[Planes, Generator], Planes]] = {
     "photons": _photons,
     "grain": _grain,
     "raw": _raw,
+    "night": _night,
     "processed": _processed,
 }
 """Each takes the noiseless values, and returns noisy ones."""

@@ -10,6 +10,8 @@ from PIL import Image
 from scipy import ndimage
 
 import bpp
+from bpp.estimates.crop import Survey
+from bpp.estimates.regions import Regions
 from bpp.operators.field import KernelField
 from bpp.operators.kernels import gaussian, named_kernel, spreads
 from tests.helpers import found, photo, psnr, random, save, varying_blur
@@ -77,3 +79,14 @@ def test_a_lenss_softness_is_found_and_a_shallow_depth_of_field_is_left():
     assert kind == "lens" and [float(std) for std in stds.split(",")[1:3]] == pytest.approx([1.2, 2.4], rel=0.25)
     subject = ndimage.gaussian_filter(1.0 * (np.hypot(*(np.indices(clean.shape).T - (200, 300)).T) < 120), 1)
     assert found(subject * clean + (1 - subject) * ndimage.gaussian_filter(clean, 4) + noise).kernel.size == 1
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
+def test_a_plain_ground_does_not_speak_for_a_soft_lens(monkeypatch, seed):
+    monkeypatch.setattr(Regions, "_fitted_lens", lambda _: (0.5, 1.0, 2.4))  # the fit seldom makes this mistake
+    ground = ndimage.gaussian_filter(np.random.default_rng(seed).standard_normal((3, 288, 288)), (0, 70, 70))
+    scene = (0.04 + 0.05 * ground / ground.std()).clip(0)
+    scene[:, 125:160, 120:165] = 0.75
+    picture = torch.tensor(np.rint(255 * scene) / 255, dtype=torch.float32)
+    assert Regions(Survey(picture, None), 0.001).lens(np.ones((1, 1))) is None

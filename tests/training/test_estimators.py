@@ -1,4 +1,4 @@
-"""Training the noise network and the judge, and their weight files."""
+"""Training the noise network, the judge and the chooser, and their weight files."""
 
 import sys
 from functools import partial
@@ -12,6 +12,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from bpp import InputError
 from bpp.cli.train import main
+from bpp.estimates import choice
+from bpp.estimates.chooser import ChooserNetwork
 from bpp.estimates.crop import Crop
 from bpp.estimates.judge_network import JudgeNetwork
 from bpp.estimates.noise_network import NoiseNetwork
@@ -23,14 +25,15 @@ from bpp.training.estimators.judge import JudgeModule
 from tests.helpers import ROOT, camera, photo, save, shaky_path
 
 
-@pytest.mark.parametrize("network", [NoiseNetwork, JudgeNetwork])
+@pytest.mark.parametrize("network", [NoiseNetwork, JudgeNetwork, ChooserNetwork])
 @pytest.mark.slow
 def test_the_recipe_trains_logs_and_resumes_exactly(monkeypatch, network):
     def train(*arguments):
         monkeypatch.setattr(sys, "argv", ["train.py", *map(str, arguments)])
         assert main() == 0
 
-    monkeypatch.setattr(trials, "find_shake", lambda *_: shaky_path())  # the search is slow, and has its own tests
+    for module in (trials, choice):
+        monkeypatch.setattr(module, "find_shake", lambda *_: shaky_path())  # the search is slow, and has its own tests
     for index in range(2):
         save(Path(f"in/{index}.png"), photo(160, 160, top=100 * index))
     small = f"-c train_{network.NAME} --data.train_dir in --data.batch_size 2 --data.val_batches 1".split()
@@ -40,7 +43,8 @@ def test_the_recipe_trains_logs_and_resumes_exactly(monkeypatch, network):
     train("--output", "parts", "--resume", "--trainer.max_steps", 4)
     straight, parts = (torch.load(f"{run}/last.ckpt", weights_only=True)["state_dict"] for run in ("straight", "parts"))
     assert all(torch.equal(straight[key], parts[key]) for key in straight)
-    assert not torch.equal(halfway["network.body.0.weight"], parts["network.body.0.weight"])
+    first = f"network.{next(network().named_parameters())[0]}"
+    assert not torch.equal(halfway[first], parts[first])
     tags = EventAccumulator("straight").Reload().Tags()["scalars"]
     assert "val/gain" in tags and any(tag.startswith("train/") for tag in tags)
     assert not network.load(Path("straight/weights.safetensors")).training
@@ -55,8 +59,8 @@ def test_training_can_go_on_from_weights():
 
 
 def test_the_bundled_files_take_under_2_mb_and_others_are_refused_by_name():
-    noise, judge = (ROOT / "checkpoints" / f"{name}.safetensors" for name in ("noise", "judge"))
-    assert noise.stat().st_size + judge.stat().st_size < 2e6
+    noise, *others = (ROOT / "checkpoints" / f"{name}.safetensors" for name in ("noise", "judge", "chooser"))
+    assert sum(file.stat().st_size for file in (noise, *others)) < 2e6
     with pytest.raises(InputError, match="does not hold the judge network"):
         JudgeNetwork.load(noise)
     save_file(load_file(noise), "later.safetensors", {"network": "noise", "format_version": "2"})

@@ -44,16 +44,11 @@ class JudgeModule(EstimatorModule):
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:
         verdict, gains = self._verdict(batch), batch["gains"]
-        misses = verdict.gain - gains
-        # Choosing among the good kernels is what counts, so those set the mean that the others are measured from.
-        weights = (gains / 2).softmax(dim=1)
-        relative = misses - (weights * misses).sum(dim=1, keepdim=True)
-        ranking = F.smooth_l1_loss(relative, torch.zeros_like(relative), reduction="none", beta=0.3)
         probed = verdict.kinds.new_tensor([1.0] + [0.25] * (_KERNELS - 1))
         kinds = batch["kind"][:, None].expand_as(gains)
         return {
             "gain": 0.3 * F.smooth_l1_loss(verdict.gain, gains),
-            "ranking": 0.8 * (weights * ranking).sum(dim=1).mean(),
+            "ranking": 0.8 * ranking_loss(verdict.gain, gains),
             "helps": F.binary_cross_entropy_with_logits(verdict.helps, (gains > 0).float()),
             "error": 0.4 * (verdict.error - batch["errors"]).abs().mean(),
             "spread": (probed * (verdict.spread - batch["spread"][:, None]).abs()).mean(),
@@ -74,6 +69,16 @@ class JudgeModule(EstimatorModule):
         """With a row for each case, and a column for each of its kernels."""
         verdict = self.network(batch["pairs"].flatten(0, 1), batch["traits"].flatten(0, 1))
         return Verdict(*(values.unflatten(0, (-1, _KERNELS)) for values in verdict))
+
+
+def ranking_loss(expected: Tensor, gains: Tensor) -> Tensor:
+    """The error in the differences between the gains of one case's kernels. Both have a row for each case."""
+    misses = expected - gains
+    # Choosing among the good kernels is what counts, so those set the mean that the others are measured from.
+    weights = (gains / 2).softmax(dim=1)
+    relative = misses - (weights * misses).sum(dim=1, keepdim=True)
+    errors = F.smooth_l1_loss(relative, torch.zeros_like(relative), reduction="none", beta=0.3)
+    return (weights * errors).sum(dim=1).mean()
 
 
 @lru_cache(maxsize=3 * _KEPT_TRIALS)

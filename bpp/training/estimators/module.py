@@ -1,4 +1,4 @@
-"""What the training of both estimates shares: the optimiser, its rate, the validation's score and the export."""
+"""What the training of all estimates shares: the optimiser, its rate, the validation's score and the export."""
 
 import math
 from abc import ABC, abstractmethod
@@ -12,7 +12,7 @@ from lightning import LightningModule
 from numpy.random import Generator
 from torch import Tensor
 
-from bpp.estimates.networks import EstimatorWeights, PatchNetwork
+from bpp.estimates.networks import Estimator, EstimatorWeights
 from bpp.runtime.errors import require
 from bpp.simulation.scenes import Scenes
 from bpp.training.optimiser import MuonAdam
@@ -34,7 +34,7 @@ class EstimatorModule(LightningModule, ABC):
         decay_steps: The rate falls linearly to a fiftieth at this step. By default it stays constant.
     """
 
-    NETWORK: ClassVar[type[PatchNetwork]]
+    NETWORK: ClassVar[type[Estimator]]
     score_name = "gain"
 
     def __init__(
@@ -52,7 +52,7 @@ class EstimatorModule(LightningModule, ABC):
         self.save_hyperparameters(logger=False)
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(0)
-            self.network = self.NETWORK().to(memory_format=torch.channels_last)  # type: ignore[call-arg]
+            self.network = self.NETWORK().to(memory_format=torch.channels_last)
         if weights:
             start = self.NETWORK.bundled() if weights == "bundled" else self.NETWORK.load(Path(weights))
             self.network.load_state_dict(start.state_dict())

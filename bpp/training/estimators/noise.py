@@ -27,7 +27,7 @@ from bpp.training.estimators.module import Batch, EstimatorModule
 
 _SIDE = 2 * PATCH
 _JPEG_BLOCK = 8
-_NOISES = {"none": 0.32, "white": 0.14, "photons": 0.05, "grain": 0.13, "raw": 0.12, "processed": 0.24}
+_NOISES = {"none": 0.32, "white": 0.12, "photons": 0.05, "grain": 0.11, "raw": 0.1, "night": 0.06, "processed": 0.24}
 _GOOD_JPEG = 80
 """From this quality up, what compression does to a sharp photo is no noise: the denoiser cannot take it back."""
 _PROBE = 0.2
@@ -44,6 +44,8 @@ class NoiseModule(EstimatorModule):
         noise = pick(_NOISES, random)
         kernel = blurs.draw_blur(pick(blurs.SHARES, random) if random.random() < 0.3 else "none", random, longest=24)
         scene = _scene(scenes, _SIDE + _JPEG_BLOCK + len(kernel) - 1, random)
+        if random.random() < (0.6 if noise == "night" else 0.08):  # dark but for its lights
+            scene = scene.clip(0) ** random.uniform(2, 8)
         if random.random() < (0.7 if noise == "photons" else 0.25):
             scene = scene.mean(axis=0, keepdims=True)
         if random.random() < 0.15:  # a photo that was compressed before

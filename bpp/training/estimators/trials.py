@@ -62,7 +62,8 @@ def draw_trial(scenes: Scenes, random: Generator, searched: bool) -> Trial:
     found = []
     if searched:
         window = 47 if len(true) > 31 or random.random() < 0.2 else 31
-        found = [find_shake(crop, window, SEARCHES[n]) for n in random.permutation(len(SEARCHES))[:2]]
+        level = traits.preview.noise_level
+        found = [find_shake(crop, window, SEARCHES[n], level) for n in random.permutation(len(SEARCHES))[:2]]
     tried = [(kernel, False) for kernel in proposed] + [(kernel, True) for kernel in found if kernel.size > 1]
     scorer = Scorer(shot, traits.preview)
     gains, errors = zip(*(scorer.score(kernel, math.exp(random.normal(0, 0.4))) for kernel, _ in tried), strict=True)
