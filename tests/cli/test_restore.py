@@ -33,7 +33,7 @@ def test_a_simulation_its_report_and_its_dashboard(cli):
 
 
 def test_estimates_can_be_pasted_back(cli):
-    save(Path("a.jpg"), camera(photo(128, 128), named_kernel("gaussian:1.5"), 0.01)[0])
+    save(Path("a.jpg"), camera(photo(256, 256, top=20, left=100), named_kernel("gaussian:1.5"), 0.01)[0])
     line = cli("--image", "a.jpg", "--output", "auto.png").out.splitlines()[0]
     assert "--kernel gaussian:1." in line
     cli("--image", "a.jpg", "--output", "given.png", *line.split("estimated")[1].split())
@@ -42,7 +42,7 @@ def test_estimates_can_be_pasted_back(cli):
 
 @pytest.mark.parametrize("name", ["k.csv", "k.npy"])
 def test_a_saved_kernel_gives_the_same_picture(cli, name):
-    blurred, _ = camera(photo(96, 96), named_kernel("gaussian:2,1,30"), 0.01)
+    blurred, _ = camera(photo(256, 256, top=20, left=100), named_kernel("gaussian:2,1,30"), 0.01)
     arguments = ("--image", save(Path("a.png"), blurred), "--max-sweeps", 2, "--save-kernel", name)
     used = cli(*arguments).images[0]["settings"]
     again = bpp.restore(blurred, kernel=name, noise_level=used["noise_level"], max_sweeps=2)

@@ -1,1 +1,1 @@
-"""Training the two learned estimates, the noise network and the judge of kernels, on the simulated camera."""
+"""Training the noise network, and the judge and the chooser of kernels, on the simulated camera."""
