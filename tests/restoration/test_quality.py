@@ -26,10 +26,14 @@ def test_a_real_border_is_restored(kernel, options):
     assert psnr(bpp.restore(blurred, kernel=kernel, **options).image, clean) > psnr(blurred, clean) + 2
 
 
-def test_long_runs_do_not_drift():
+INVENTS = pytest.mark.xfail(strict=True, reason="the prior invents an edge in the corner that this kernel never sees")
+
+
+@pytest.mark.parametrize("level", [0.01, pytest.param(0.012, marks=INVENTS)])
+def test_long_runs_do_not_drift(level):
     blurred, clean = camera(photo(96, 96), L_SHAPE, 0.01)
     short, long = (
-        psnr(bpp.restore(blurred, kernel=L_SHAPE, **options).image, clean)
+        psnr(bpp.restore(blurred, kernel=L_SHAPE, noise_level=level, **options).image, clean)
         for options in ({}, {"max_sweeps": 100, "tol": 0})
     )
     assert long > short - 0.5
