@@ -108,7 +108,7 @@ class Candidates:
     def _chosen(self, candidates: list[Candidate]) -> tuple[Blur, float]:
         """The one that gains most of those that are safe enough, or else of all, and the chance that it does harm."""
         gains, harms = forecast(candidates, self.impression)
-        gains = gains + _HEAD_START * torch.tensor([one.search is None for one in candidates])
+        gains = gains + _HEAD_START * torch.tensor([not one.searched for one in candidates])
         risks = harms.sigmoid().tolist()
         best = max(range(len(risks)), key=lambda at: (risks[at] < _most_risk(candidates[at].blur), gains[at]))
         return candidates[best].blur, risks[best]
@@ -175,25 +175,24 @@ class Candidates:
             running = {}
             for window, search in reversed([one for one in wanted if one not in self._searched]):  # slowest first
                 crop = self._survey.richest(_RICHEST_SIDE if window > _WINDOWS[1] else 2 * _RICHEST_SIDE // 3)
-                crop = (
-                    crop if search is SEARCHES[0] else crop.without_highlights
-                )  # one sees them, in case they are true
+                # One search sees the highlights, in case they are true.
+                crop = crop if search is SEARCHES[0] else crop.without_highlights
                 running[window, search] = pool.submit(find_shake, crop, window | 1, search, self._noise_level)
         for (window, search), future in running.items():
-            self._searched[window, search] = self._judged(f"shake:{window}", future.result(), SEARCHES.index(search))
+            self._searched[window, search] = self._judged(f"shake:{window}", future.result(), searched=True)
         return [self._searched[one] for one in wanted]
 
     def _named(self, name: str) -> Candidate:
-        return self._judged(name, named_kernel(name))
+        return self._judged(name, named_kernel(name), searched=False)
 
-    def _judged(self, name: str, kernel: Kernel, search: int | None = None) -> Candidate:
-        opinion = reduced = self._judge.of_kernel(kernel, search is not None)
+    def _judged(self, name: str, kernel: Kernel, searched: bool) -> Candidate:
+        opinion = reduced = self._judge.of_kernel(kernel, searched)
         error = max(ERROR_SHARE * opinion.error, LOWEST_NOISE) if kernel.size > 1 else 0.0
         length = spreads(kernel)[1]
         factor = next((factor for factor in self._factors if length <= factor * _LONG), self._factors[-1])
         if factor > 1:
-            reduced = self._reduced(factor).of_kernel(_shrunk(kernel, factor), search is not None)
-        return Candidate(Blur(name, kernel, round(error, 4)), opinion, reduced, search)
+            reduced = self._reduced(factor).of_kernel(_shrunk(kernel, factor), searched)
+        return Candidate(Blur(name, kernel, round(error, 4)), opinion, reduced, searched)
 
 
 def _most_risk(blur: Blur) -> float:

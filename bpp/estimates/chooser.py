@@ -36,8 +36,8 @@ class Candidate(NamedTuple):
     opinion: Opinion
     reduced: Opinion
     """For a kernel too long for the judge's patches, the opinion on a reduced image. Otherwise the same."""
-    search: int | None
-    """For a free-form kernel, which of the `SEARCHES` found it."""
+    searched: bool
+    """Whether it is a free-form kernel, and not a named shape."""
 
     @property
     def gain(self) -> float:
@@ -101,10 +101,10 @@ def features(candidates: Sequence[Candidate], impression: Impression) -> NDArray
 
 
 def _row(candidate: Candidate, candidates: Sequence[Candidate], impression: Impression) -> list[float]:
-    blur, opinion, reduced, search = candidate
+    blur, opinion, reduced, searched = candidate
     shape, of_image = blur.name.partition(":")[0], impression[:3]
-    searched = [one.blur for one in candidates if one.search is not None and one is not candidate]
-    agreements = [_likeness(blur.kernel, one.kernel) for one in searched if search is None or one.name == blur.name]
+    others = [one.blur for one in candidates if one.searched and one is not candidate]
+    agreements = [_likeness(blur.kernel, one.kernel) for one in others if not searched or one.name == blur.name]
     kinds = [one.kinds[kind] for one in (opinion, *of_image) for kind in ("none", _KIND_OF[shape])]
     return [
         candidate.gain,

@@ -21,11 +21,11 @@ IMPRESSION = Impression(opinion(), opinion(), opinion(), 200**2)
 
 
 def named(name, **judged):
-    return Candidate(Blur.named(name), opinion(**judged), opinion(**judged), None)
+    return Candidate(Blur.named(name), opinion(**judged), opinion(**judged), False)
 
 
 def searched(kernel, window=31):
-    return Candidate(Blur(f"shake:{window}", kernel, 0.01), opinion(), opinion(), 0)
+    return Candidate(Blur(f"shake:{window}", kernel, 0.01), opinion(), opinion(), True)
 
 
 def test_before_training_it_repeats_the_judge():
