@@ -32,8 +32,13 @@ def test_a_simulation_its_report_and_its_dashboard(cli):
     assert len(events.Tags()["images"]) == 5
 
 
-def test_estimates_can_be_pasted_back(cli):
-    save(Path("a.jpg"), camera(photo(256, 256, top=20, left=100), named_kernel("gaussian:1.5"), 0.01)[0])
+LARGE = (256, 256, "astronaut", 20, 100)
+UNSURE = pytest.mark.xfail(strict=True, reason="the chooser finds a blur too risky to undo in so small a photo")
+
+
+@pytest.mark.parametrize("crop", [LARGE, pytest.param((128, 128), marks=UNSURE)])
+def test_estimates_can_be_pasted_back(cli, crop):
+    save(Path("a.jpg"), camera(photo(*crop), named_kernel("gaussian:1.5"), 0.01)[0])
     line = cli("--image", "a.jpg", "--output", "auto.png").out.splitlines()[0]
     assert "--kernel gaussian:1." in line
     cli("--image", "a.jpg", "--output", "given.png", *line.split("estimated")[1].split())
@@ -41,8 +46,9 @@ def test_estimates_can_be_pasted_back(cli):
 
 
 @pytest.mark.parametrize("name", ["k.csv", "k.npy"])
-def test_a_saved_kernel_gives_the_same_picture(cli, name):
-    blurred, _ = camera(photo(256, 256, top=20, left=100), named_kernel("gaussian:2,1,30"), 0.01)
+@pytest.mark.parametrize("crop", [LARGE, pytest.param((96, 96), marks=UNSURE)])
+def test_a_saved_kernel_gives_the_same_picture(cli, name, crop):
+    blurred, _ = camera(photo(*crop), named_kernel("gaussian:2,1,30"), 0.01)
     arguments = ("--image", save(Path("a.png"), blurred), "--max-sweeps", 2, "--save-kernel", name)
     used = cli(*arguments).images[0]["settings"]
     again = bpp.restore(blurred, kernel=name, noise_level=used["noise_level"], max_sweeps=2)
