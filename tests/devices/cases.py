@@ -13,6 +13,9 @@ def restorations():
     stars = np.full((128, 128), 5.0)
     stars[30, 30], stars[90, 70] = 1e6, 3e3
     stars = random.poisson(ndimage.gaussian_filter(stars, 1.5)).astype(np.float32)
+    depths = np.exp(-(np.arange(-2.0, 3) ** 2))
+    psf = np.einsum("i,j,k", depths, depths, depths) / depths.sum() ** 3
+    volume = random.poisson(ndimage.convolve(np.moveaxis(clean, 2, 0).repeat(4, 0)[:, :24, :24] * 1.0, psf))
     simulated = {"image": clean, "simulate": True}
     return {
         "blind": {"image": soft.astype(np.uint8)},
@@ -26,6 +29,8 @@ def restorations():
         "anscombe": {**simulated, "noise": "poisson", "task": "denoise"},
         "stars": {"image": stars, "kernel": "gaussian:1.5", "noise": "poisson"},
         "missing": {"image": holed, "kernel": "gaussian:1.5", "nonnegative": True},
+        "lens": {"image": soft.astype(np.uint8), "kernel": "lens:0.5,1,2"},
+        "volume": {"image": volume.astype(np.uint16), "kernel": psf, "blocks": 2},
         **{method: {**simulated, "method": method} for method in ("gs-pnp", "dpir", "bcred")},
     }
 

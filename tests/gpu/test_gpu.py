@@ -3,6 +3,7 @@
 import sys
 from pathlib import Path
 
+import deepinv
 import numpy as np
 import pytest
 import torch
@@ -28,6 +29,20 @@ def test_the_result_is_the_cpus(gpu, name):
         kind: agreement(bpp.restore(**options, device=gpu, precision=kind).image, expected) for kind in ("32", "bf16")
     }
     assert scores["32"] > 50 and scores["bf16"] > 40, scores
+
+
+def test_a_deepinv_operator_is_inverted_where_it_lives(gpu):
+    clean = torch.from_numpy(photo(48, 48) / np.float32(255)).permute(2, 0, 1)[None]
+    noise = 0.01 * torch.randn(1, 3, 24, 24, generator=torch.Generator().manual_seed(0))
+
+    def restored(device):
+        noise_model = deepinv.physics.GaussianNoise(0.01)
+        physics = deepinv.physics.Downsampling(clean.shape[1:], "bicubic", 2, device=device, noise_model=noise_model)
+        return bpp.BlockPHILAReconstructor(max_sweeps=2)(physics.A(clean.to(device)) + noise.to(device), physics)
+
+    there = restored(gpu)
+    assert there.device.type == gpu.type
+    assert agreement(there.cpu().numpy(), restored(torch.device("cpu")).numpy()) > 50
 
 
 def test_the_crops_are_the_cpus(gpu):
