@@ -44,6 +44,8 @@ class Session:
     def solver_for(self, image: Any) -> Solve:
         """It runs on the device that was asked for, or else on the one that suits this array or tensor."""
         device = choose_device(self._device, image)
+        if self._device is None and callable(self.settings.weights) and isinstance(image, Tensor):
+            device = image.device  # nothing says where a function's weights are, but they suit the user's tensor
 
         def solve(request: Request, settings: Settings, *observers: Observer) -> Result[Tensor]:
             return self._engine.restore(request, device, [*observers, *self._observers], settings)

@@ -1,6 +1,7 @@
 """Saving an interrupted restoration, and going on from it."""
 
 import json
+import math
 import time
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
@@ -120,7 +121,7 @@ class Resumer(Observer):
             now = run.plan.identity()
             if "picture" in saved:  # up to version 3
                 now["picture"] = zlib.crc32(run.problem.measured.cpu().contiguous().numpy().data)
-            changed = [f"{key} (was {value})" for key, value in saved.items() if now.get(key) != value]
+            changed = [f"{key} (was {value})" for key, value in saved.items() if not _is_same(now.get(key), value)]
             require(not changed, f"{self._path} was made with another {', '.join(changed)}{_AGAIN}")
             if "first" in file.metadata():  # or else only the start can tell what F was there
                 run.start = _Saved(self._path, ["x"])["x"].to(run.problem.measured.device)
@@ -262,3 +263,10 @@ def _checksum(stack: Stack) -> int:
         for rows in strips(pixels.shape, 0):
             checksum = zlib.crc32(pixels[rows].tobytes(), checksum)
     return checksum
+
+
+def _is_same(now: Any, saved: Any) -> bool:
+    """A number that follows from the image's mean differs by float32's rounding from one device to the next."""
+    if isinstance(now, float) and isinstance(saved, float):
+        return math.isclose(now, saved, rel_tol=1e-5)
+    return bool(now == saved)

@@ -7,7 +7,6 @@ from os import PathLike
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from bpp.prior.architecture import GRID, Architecture
@@ -69,7 +68,7 @@ class OwnNetwork(Network):
 
     def residual(self, patch: Tensor, sigma: float | Tensor) -> Tensor:
         height, width = patch.shape[1:]
-        x = F.pad(patch.to(self.device, self.dtype)[None], (0, -width % GRID, 0, -height % GRID), mode="replicate")
+        x = _filled_to_grid(patch.to(self.device, self.dtype)[None])
         output = self._function(x, sigma)
         require(
             isinstance(output, Tensor) and output.shape == x.shape, "the network must return a tensor like its input"
@@ -138,9 +137,7 @@ class FrozenNetwork(Network):
         copies = self.architecture.channels // min(channels, self.architecture.channels)
         level = sigma * math.sqrt(copies)
         levels = level.to(x).expand_as(x[:, :1]) if isinstance(level, Tensor) else torch.full_like(x[:, :1], level)
-        stacked = torch.cat([x, levels], dim=1)
-        if height % GRID or width % GRID:
-            stacked = F.pad(stacked, (0, -width % GRID, 0, -height % GRID), mode="replicate")
+        stacked = _filled_to_grid(torch.cat([x, levels], dim=1))
         output = self._forward(stacked.contiguous(memory_format=torch.channels_last))
         residual = (x - output[..., :height, :width]).flatten(0, 1)
         return residual / math.sqrt(copies) if copies > 1 else residual
@@ -151,6 +148,14 @@ class FrozenNetwork(Network):
         kept = sum((4 * nb + 2) * width / 4**level for level, width in enumerate(nc))
         batch = channels if self.architecture.channels == 1 else 1
         return batch * (self.dtype.itemsize * kept + self._outer.itemsize * (6 * nc[0] + 48))
+
+
+def _filled_to_grid(x: Tensor) -> Tensor:
+    """With its last row and column repeated. `F.pad` would do, but on a GPU its gradient differs from run to run."""
+    for dim in (-2, -1):
+        if lacking := -x.shape[dim] % GRID:
+            x = torch.cat([x, *[x.narrow(dim, -1, 1)] * lacking], dim)
+    return x
 
 
 class _ExponentialELU(nn.Module):

@@ -68,24 +68,30 @@ def is_out_of_memory(error: RuntimeError) -> bool:
 
 def release_memory(device: torch.device) -> None:
     if device.type == "cuda":
-        torch.backends.cuda.cufft_plan_cache[device].clear()
+        with torch.cuda.device(device):  # the device may have no index
+            torch.backends.cuda.cufft_plan_cache.clear()
     if empty_cache := getattr(torch.get_device_module(device), "empty_cache", None):
         empty_cache()
 
 
 @contextmanager
 def full_precision() -> Iterator[None]:
-    """No TF32, which cuDNN uses by default. Its rounding is larger than the changes that the line search tests."""
+    """No TF32, which cuDNN uses by default. Its rounding is larger than the changes that the line search tests.
+
+    cuDNN also keeps to algorithms that add in a fixed order, so that the same command gives the same image.
+    """
     cudnn: Any = torch.backends.cudnn
     layers = cudnn.conv, cudnn.rnn
     before, allowed = [layer.fp32_precision for layer in layers], None
     with suppress(RuntimeError):  # the older switch cannot be read once the newer ones disagree with it
         allowed, cudnn.allow_tf32 = cudnn.allow_tf32, False
+    was_deterministic, cudnn.deterministic = cudnn.deterministic, True
     try:
         for layer in layers:
             layer.fp32_precision = "ieee"
         yield
     finally:
+        cudnn.deterministic = was_deterministic
         if allowed is not None:
             cudnn.allow_tf32 = allowed
         for layer, value in zip(layers, before, strict=True):

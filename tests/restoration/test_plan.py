@@ -42,6 +42,7 @@ def test_the_record_keeps_the_released_keys_and_values(cli):
     (released, _) = json.loads((ROOT / "tests/formats/v1/report.json").read_text())["images"]
     folder = ROOT / "tests/formats/v1"
     arguments = ("--image", folder / "in/a.png", "--weights", folder / "run/weights.safetensors")
+    arguments += ("--accelerator", "cpu")  # as the sample's was
     (entry,) = cli("--config", folder / "restore.yaml", *arguments, "--max-memory", "1GB").images
     assert entry.keys() == released.keys()
     assert entry["objective"] == pytest.approx(released["objective"], rel=1e-4)

@@ -24,6 +24,7 @@ def bfloat16(monkeypatch):
 def test_the_command_takes_bfloat16_only_where_it_is_native(cli, tiny_file, bfloat16, monkeypatch, has, named, given):
     monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: has)
     common = "--image", save(Path("a.png"), photo(24, 24)), "--weights", tiny_file, "--kernel", "gaussian:1"
+    common += "--accelerator", "cpu"
     run = cli(*common, "--max-sweeps", 1, "--output", "auto.npy")
     assert f" s, {named}" in run.out and run.images[0]["settings"]["precision"] == given
     cli(*common, "--max-sweeps", 1, "--precision", given, "--output", "given.npy")

@@ -76,6 +76,7 @@ def test_a_stack_interrupted_in_its_second_channel_ends_as_it_would_have(cli, mo
     counts = np.random.default_rng(0).poisson(80 * planes(4)[1]).reshape(2, 2, 32, 32).astype(np.uint16)
     tifffile.imwrite("a.tif", counts, imagej=True, metadata={"axes": "ZCYX"})
     arguments = ("--image", "a.tif", "--kernel", "gaussian:1", "--noise", "poisson", "--max-sweeps", 2, "--tol", 0)
+    arguments += ("--max-memory", "1GB")  # on a GPU, its default follows the free memory
     (straight,) = cli(*arguments, "--output", "straight.tif").images
     with monkeypatch.context() as patch:
         stop = lambda self, run, step=None: step and run.place[0] == 3 and signal.raise_signal(signal.SIGINT)  # noqa: E731

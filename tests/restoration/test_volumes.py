@@ -184,7 +184,8 @@ def test_an_interrupted_volume_ends_as_it_would_have_and_shows_from_the_side(cli
     with monkeypatch.context() as patch:
         patch.setattr(Console, "on_run_start", lambda *_: signals.raise_signal(signals.SIGINT))
         assert "interrupted after 1 block" in cli(*arguments).err
-    assert cli(*arguments, "--resume").images[0]["iterations"] == 2
+    (resumed,) = cli(*arguments, "--resume").images
+    assert (resumed["error"], resumed["iterations"]) == (None, 2)
     assert np.allclose(tifffile.imread("restored/a.tif"), tifffile.imread("straight.tif"), atol=0.01)
 
 
