@@ -1,4 +1,4 @@
-"""Check and time bpp on a CUDA GPU, in about six minutes.
+"""Check and time bpp on a CUDA GPU, in about ten minutes.
 
 Each part runs in a process of its own, within a time limit, and writes `PART.md` line by line. A part that fails or
 runs out of time keeps what it has written, and the next one starts.
@@ -15,7 +15,7 @@ from pathlib import Path
 import psutil
 
 ROOT = Path(__file__).parents[1]
-LIMITS = {"check": 180, "speed": 70, "memory": 40, "photo": 100, "training": 60}
+LIMITS = {"check": 420, "speed": 70, "memory": 40, "photo": 100, "training": 60}
 """The seconds that each part may take."""
 _REHEARSAL_ALLOWANCE = 10
 """A rehearsal runs on processors of any speed, so its limits are this many times longer."""

@@ -127,6 +127,14 @@ def test_version_5_interrupted_restoration_of_a_grey_photo_stored_as_rgb(cli):
     assert np.abs(np.array(Image.open("restored/a.png"), int) - Image.open("finished.png")).max() <= 1
 
 
+@pytest.mark.parametrize(("sample", "weights"), [("v4-defaults", "bundled-v2"), ("v6", "bundled")])
+def test_an_interrupted_restoration_goes_on_with_the_weights_that_were_bundled_then(cli, sample, weights):
+    shutil.copytree(ROOT / "tests" / "formats" / sample, Path(), dirs_exist_ok=True)
+    (resumed,) = cli("--image", "a.png", "--kernel", "gaussian:1.5", "--resume").images
+    assert (resumed["error"], resumed["settings"]["weights"]) == (None, weights)
+    assert np.abs(np.array(Image.open("restored/a.png"), int) - Image.open("finished.png")).max() <= 1
+
+
 def test_version_1_of_an_outputs_origin(cli):
     shutil.copytree(ROOT / "tests" / "formats" / "v5", Path(), dirs_exist_ok=True)
     assert "Nothing to do" in cli(*V5, "--output", "finished.png", "--resume").out

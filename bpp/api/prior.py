@@ -27,7 +27,7 @@ class Prior(Denoiser):
         denoised = bpp.Prior()(noisy, 0.05)
 
     Args:
-        weights: `bundled`, `bundled-v1`, `official` or a file. Or a network of one's own: a smooth function N(x, σ)
+        weights: A name such as `bundled` or `official`, or a file. Or one's own network: a smooth function N(x, σ)
             from a 1×C×H×W tensor, whose sides are multiples of 8, and a number, to a tensor like x.
         halo: The padding round a block in pixels, or `exact`.
         max_memory: The budget for the network's working memory, such as `500MB`.

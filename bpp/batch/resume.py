@@ -33,7 +33,9 @@ from bpp.runtime.streams import warn
 from bpp.runtime.writing import scratch_for
 from bpp.solver.progress import Step
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
+_BUNDLED_THEN = {"1": "bundled-v1", **dict.fromkeys("2345", "bundled-v2"), "6": "bundled"}
+"""For each version, today's name for the weights that were `bundled` when it was written."""
 
 PERIOD = 120.0
 """The seconds of work between two saves, unless saving would then take over a twentieth of the time."""
@@ -72,7 +74,7 @@ class Resumer(Observer):
             if version > 3 or "seal" in metadata:
                 seal, tensors = metadata.pop("seal"), _Saved(self._path, file.keys()).items()
                 require(seal == _seal(metadata, tensors), f"{self._path} is damaged (its checksum is wrong){_AGAIN}")
-        if (settings.weights, weights) == ("bundled", "bundled-v1"):
+        if settings.weights == "bundled" and weights in _BUNDLED_THEN.values():
             settings = replace(settings, weights=weights)
         if settings.blocks == "auto":  # which may choose otherwise with other memory or devices
             settings = replace(settings, blocks=blocks)
@@ -154,13 +156,10 @@ class Resumer(Observer):
             with safe_open(self._path, "pt") as file:
                 metadata = file.metadata() or {}
                 version = metadata["format_version"]
-                require(
-                    version in ("1", "2", "3", "4", "5"),
-                    f"{self._path} has format version {version}; upgrade block-phila",
-                )
+                require(version in _BUNDLED_THEN, f"{self._path} has format version {version}; upgrade block-phila")
                 identity = {"crop": None, **json.loads(metadata["identity"])}
-                if version == "1" and identity["weights"] == "bundled":
-                    identity["weights"] = "bundled-v1"
+                if identity["weights"] == "bundled":
+                    identity["weights"] = _BUNDLED_THEN[version]
                 yield file, identity
         except InputError:
             raise

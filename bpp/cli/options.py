@@ -116,7 +116,7 @@ _GROUPS: dict[str, list[tuple[str, str, str]]] = {
         ("pinhole", "X", "a confocal pinhole's diameter in Airy units (default: 1)"),
     ],
     "the prior": [
-        ("weights", "SOURCE", "bundled (default), bundled-v1, official or a file"),
+        ("weights", "SOURCE", "bundled (default), bundled-v1, bundled-v2, official or a file"),
         ("sigma", "LEVEL", "the denoiser's noise level (default: from the noise and the weights)"),
         ("rho", "X", "the prior's weight (default: from the noise and the weights)"),
         ("final_denoise", "BOOL", "apply the denoiser once to the last iterate (default: true)"),

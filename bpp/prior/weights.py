@@ -25,7 +25,7 @@ FORMAT_VERSION = 2
 CHECKPOINT_KEY = "bpp"
 """The entry of a training checkpoint that holds the same metadata as a weight file."""
 
-_BUNDLED = {"bundled": "", "bundled-v1": "v1"}
+_BUNDLED = {"bundled": "", "bundled-v1": "v1", "bundled-v2": "v2"}
 _METRIC = re.compile(r"\w*(psnr|ssim|metric)\w*\.", re.IGNORECASE)
 """The keys of torchmetrics' state, such as `train_PSNR.data_range`."""
 
@@ -81,7 +81,7 @@ class Weights:
 
 
 def load_weights(source: str | Path, channels: int = 3) -> Weights:
-    """Load `bundled`, `bundled-v1`, `official` or a file. `channels` chooses between the named models' two kinds."""
+    """Load `bundled`, `bundled-v1`, `bundled-v2`, `official` or a file. `channels` picks a named model's kind."""
     if isinstance(source, str) and source in _BUNDLED:
         kind = "gray" if channels == 1 else "color"
         source = shipped("checkpoints") / _BUNDLED[source] / f"gsdrunet-compact-{kind}.safetensors"

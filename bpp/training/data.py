@@ -102,6 +102,8 @@ class CropDataModule(LightningDataModule):
         shape = self._batch_size, trainer.lightning_module.channels, self._crop_size
         stream, start = (self._seed, trainer.global_rank), trainer.global_step * trainer.accumulate_grad_batches
         crops: Crops | DeviceCrops
+        preparation = trainer.lightning_module.preparation()
+        require(not (preparation and self._on_device), "the host prepares batched problems; leave on_device out")
         if self._on_device:
             readable = itertools.chain.from_iterable(map(planes_of, self._train))
             pictures = (_with_channels(torch.from_numpy(one.floats(one.data_range())), 3) for one in readable)
@@ -111,7 +113,9 @@ class CropDataModule(LightningDataModule):
             crops = Crops(
                 self._train, shape, self._augment, self._pool, stream, start, self._painted_crops, self._soft_share
             )
-        return DataLoader(crops, batch_size=None, num_workers=self._num_workers, generator=torch.Generator())
+        return DataLoader(
+            crops, batch_size=None, num_workers=self._num_workers, collate_fn=preparation, generator=torch.Generator()
+        )
 
     def val_dataloader(self) -> list[list[Tensor]]:
         """One batch of all the crops. Every process scores all of them, so none has to share results."""

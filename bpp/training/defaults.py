@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from bpp.prior.learned import FACTORS, FEATURES, LONGEST_STEP, TASKS, Learned
 from bpp.prior.tuning import Difficulty, defaults_for
@@ -47,21 +47,29 @@ class TrainableDefaults(nn.Module):
 
     def choices(self, example: Example, extra: int = 0) -> Choices:
         """For the task's sweeps and `extra` more, which follow the paper's rule; or for fewer, but at least one."""
-        problem, row, sweeps = example.problem, self.table[TASKS.index(example.task)], self.sweeps[example.task]
+        return self.corrected(example.task, self.table.new_tensor(self.rules(example)), extra)
+
+    def rules(self, example: Example) -> list[float]:
+        """σ and ϱ before their corrections, and then the features that the corrections are linear in."""
+        problem = example.problem
         case = Difficulty(example.task, True, problem.noise.level, problem.operator.summary.lost)
         rules = defaults_for(self._tuning, case)
-        factors = (row[:_COEFFICIENTS].view(len(FACTORS), FEATURES) @ row.new_tensor(case.features)).exp()
+        return [rules.sigma, rules.rho_at(rules.sigma), *case.features]
+
+    def corrected(self, task: str, rules: Tensor, extra: int = 0) -> Choices:
+        """`choices`, from an example's `rules`. If those have a column for each of several, so has the result."""
+        row, sweeps = self.table[TASKS.index(task)], self.sweeps[task]
+        factors = (row[:_COEFFICIENTS].view(len(FACTORS), FEATURES) @ rules[2:]).exp()
         sigma, rho, steplength, prox_start, variation_start, inertia = factors
-        beyond = row.new_tensor([Inertia(1.0)(sweep) for sweep in range(sweeps, sweeps + extra)])
+        own = [(inertia * value).clamp(max=1) for value in row[_COEFFICIENTS:][: max(1, sweeps + min(0, extra))]]
+        beyond = [torch.full_like(inertia, Inertia(1.0)(sweep)) for sweep in range(sweeps, sweeps + extra)]
         return Choices(
-            sigma=(sigma * rules.sigma).clamp(max=self._highest_sigma),
-            rho=rho * rules.rho_at(rules.sigma),
+            sigma=(sigma * rules[0]).clamp(max=self._highest_sigma),
+            rho=rho * rules[1],
             steplength=steplength.clamp(max=LONGEST_STEP),
             prox_start=prox_start,
             variation_start=variation_start,
-            inertias=torch.cat([(inertia * row[_COEFFICIENTS:][:sweeps]).clamp(max=1), beyond])[
-                : max(1, sweeps + extra)
-            ],
+            inertias=torch.stack([*own[:sweeps], *beyond]),
         )
 
     @torch.no_grad()

@@ -26,11 +26,11 @@ def denoise(unet: Any, noisy: Tensor, sigma: Tensor, inner: torch.dtype, halo: i
     rising = _forward(unet.m_body, eighth, slopes)
     for stage, skip in ((unet.m_up3, eighth), (unet.m_up2, quarter), (unet.m_up1, half)):
         rising = _forward(stage, rising + skip, slopes)
-    output = _apply(unet.m_tail, rising + head)
+    output = _tail(unet, rising + head)
     if halo:
         output = noisy - F.pad((noisy - output)[..., halo:-halo, halo:-halo], [halo] * 4)
 
-    head = _apply(unet.m_tail, noisy - output, adjoint=True)
+    head = _tail(unet, noisy - output, adjoint=True)
     half = _backward(unet.m_up1, head.to(inner), slopes)
     quarter = _backward(unet.m_up2, half, slopes)
     eighth = _backward(unet.m_up3, quarter, slopes)
@@ -43,6 +43,19 @@ def denoise(unet: Any, noisy: Tensor, sigma: Tensor, inner: torch.dtype, halo: i
 def _apply(layer: Any, x: Tensor, adjoint: bool = False) -> Tensor:
     convolve: Any = F.conv_transpose2d if isinstance(layer, nn.ConvTranspose2d) != adjoint else F.conv2d
     return convolve(x, layer.weight.to(x.dtype), stride=layer.stride, padding=layer.padding)
+
+
+def _tail(unet: Any, x: Tensor, adjoint: bool = False) -> Tensor:
+    """The last layer. A grey one gets a second channel, of zeros.
+
+    The memory layout of a single channel is ambiguous, and `torch.compile` and cuDNN then disagree about it.
+    """
+    if len(unet.m_tail.weight) > 1:
+        return _apply(unet.m_tail, x, adjoint)
+    weight = torch.cat([unet.m_tail.weight, torch.zeros_like(unet.m_tail.weight)]).to(x.dtype)
+    if adjoint:
+        return F.conv_transpose2d(torch.cat([x, torch.zeros_like(x)], dim=1), weight, padding=unet.m_tail.padding)
+    return F.conv2d(x, weight, padding=unet.m_tail.padding)[:, :1]
 
 
 def _layers(stage: nn.Module) -> list[Any]:

@@ -3,7 +3,9 @@
 import copy
 import math
 import time
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +14,14 @@ from lightning import LightningModule
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
-from bpp.prior.architecture import Architecture
+from bpp.prior.architecture import GRID, Architecture
 from bpp.prior.weights import CHECKPOINT_KEY, Weights, load_weights
 from bpp.restoration.memory import peak_bytes
 from bpp.runtime.errors import require
 from bpp.training.defaults import TrainableDefaults
 from bpp.training.denoiser import denoise
 from bpp.training.initial import near_identity, to_gray
-from bpp.training.losses import Batch, denoising_loss, restoration_loss
+from bpp.training.losses import Batch, Prepared, batched_restoration_loss, denoising_loss, prepare, restoration_loss
 from bpp.training.optimiser import MuonAdam
 from bpp.training.problems import Family
 from bpp.training.validation import SCORE, Validation, validate
@@ -37,7 +39,7 @@ class GSDenoiserModule(LightningModule):
     A running average of the weights is what gets validated and exported.
 
     Args:
-        weights: Start from `bundled`, `bundled-v1`, `official`, `none` or a file.
+        weights: Start from `bundled`, `bundled-v1`, `bundled-v2`, `official`, `none` or a file.
         channels: 1 for grey or 3 for colour. By default, as the weights have it, or 3.
         nc: Widths of the four scales, when `weights` is `none`.
         nb: Residual blocks at each scale, when `weights` is `none`.
@@ -59,6 +61,8 @@ class GSDenoiserModule(LightningModule):
         minutes: End the run once its steps have taken this long, over all resumed commands. The rate falls linearly
             to a fiftieth by then. Validating and compiling do not count.
         half_weights: Export the inner layers in float16, which halves the file.
+        batched: Solve a step's restoration problems together, which a GPU needs. `--data.num_workers` processes
+            prepare them.
     """
 
     score_name = "PSNR"
@@ -84,6 +88,7 @@ class GSDenoiserModule(LightningModule):
         sweeps: tuple[int, int] = (8, 10),
         minutes: float | None = None,
         half_weights: bool = False,
+        batched: bool = False,
     ) -> None:
         super().__init__()
         require(0 < lr < float("inf"), f"lr must be positive, not {lr}")
@@ -94,6 +99,7 @@ class GSDenoiserModule(LightningModule):
         require(loss in ("denoising", "restoration"), f"loss must be denoising or restoration, not {loss!r}")
         require(min(sweeps) >= 1 and max(sweeps) <= 100, f"sweeps must be from 1 to 100, not {list(sweeps)}")
         require(minutes is None or 0 < minutes < math.inf, f"minutes must be positive, not {minutes}")
+        require(loss == "restoration" or not batched, "batched is for the loss restoration")
         self.save_hyperparameters(logger=False)
         kernels = [kernels] if isinstance(kernels, str) else kernels or []
         scales = [scales] if isinstance(scales, int) else scales or ([1] if kernels else _WIDE_SCALES)
@@ -138,6 +144,16 @@ class GSDenoiserModule(LightningModule):
     def require_crops_fit(self, crop_size: int) -> None:
         if self.defaults:
             self._family.require_fit(crop_size)
+        if self.hparams["batched"]:
+            unit = math.lcm(GRID, *self._family.scales)
+            require(crop_size % unit == 0, f"batched problems at these scales need a crop_size that {unit} divides")
+
+    def preparation(self) -> Callable[[Batch], Prepared] | None:
+        """What a data loader must do to each batch of crops, if anything. Its worker processes may call it."""
+        if not self.hparams["batched"]:
+            return None
+        assert self.defaults
+        return partial(prepare, family=self._family, defaults=copy.deepcopy(self.defaults).cpu())
 
     def export(self, path: str | Path) -> None:
         """Write the running average of the weights as a safetensors file."""
@@ -147,15 +163,18 @@ class GSDenoiserModule(LightningModule):
         precision = self.trainer.precision
         require(precision not in ("bf16-true", "16-true"), f"precision {precision} rounds the weights; use bf16-mixed")
 
-    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+    def training_step(self, batch: Batch | Prepared, batch_idx: int) -> Tensor:
         kind, sigma_max = self.device.type, self._description.sigma_range[1]
-        inner = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else batch[0].dtype
+        inner = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else next(self.parameters()).dtype
 
         def denoiser(noisy: Tensor, sigma: Tensor, halo: int = 0) -> Tensor:
             return self._denoise(self.network.student_grad.model, noisy, sigma, inner, halo)
 
         with torch.autocast(kind, enabled=False):
-            if self.defaults:
+            if isinstance(batch, Prepared):
+                assert self.defaults
+                loss = batched_restoration_loss(denoiser, batch, sigma_max, self.defaults)
+            elif self.defaults:
                 loss = restoration_loss(denoiser, batch, sigma_max, self._family, self.defaults)
             else:
                 loss = denoising_loss(denoiser, batch, sigma_max)

@@ -11,8 +11,11 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import bpp
 from bpp.cli import train
+from bpp.prior.architecture import Architecture
 from bpp.prior.network import FrozenNetwork
+from bpp.training.denoiser import denoise
 from bpp.training.device_crops import DeviceCrops
+from bpp.training.initial import near_identity
 from tests.devices.cases import agreement, restorations
 from tests.helpers import photo, save
 
@@ -59,8 +62,9 @@ def test_the_crops_are_the_cpus(gpu):
     [
         "--config train_gpu --model.compile false --model.nc [8,8,8,8] --model.warmup_steps 0",
         "--model.loss restoration --model.sweeps [2,2]",
+        "--model.loss restoration --model.sweeps [2,2] --model.batched true",
     ],
-    ids=["denoising", "restoration"],
+    ids=["denoising", "restoration", "batched"],
 )
 def test_training_resumes_and_logs_the_devices_memory(gpu, recipe, monkeypatch):
     for index in range(3):
@@ -80,6 +84,16 @@ def test_training_resumes_and_logs_the_devices_memory(gpu, recipe, monkeypatch):
     # A GPU's sums have no fixed order, so the two runs agree closely and not to the bit.
     assert (resumed - straight).norm() < 0.25 * (halfway - straight).norm()
     assert EventAccumulator("parts").Reload().Scalars("train/peak_memory_MB")[-1].value > 0
+
+
+def test_a_grey_step_compiles(gpu):
+    unet = near_identity(Architecture(1, (8, 8, 8, 8), 1), seed=0).network().student_grad.model
+    unet.to(gpu, memory_format=torch.channels_last)
+    noisy, sigma = torch.rand(2, 1, 16, 16, device=gpu), torch.full((2, 1, 1, 1), 0.1, device=gpu)
+    compiled = torch.compile(denoise, backend="inductor" if gpu.type == "cuda" else "aot_eager")
+    losses = (step(unet, noisy, sigma, torch.float32).square().sum() for step in (denoise, compiled))
+    plain, quick = (torch.autograd.grad(loss, unet.m_tail.weight)[0] for loss in losses)
+    assert (quick - plain).norm() < 0.01 * plain.norm()
 
 
 def test_running_out_of_memory_is_survived(gpu, monkeypatch):
