@@ -1,4 +1,4 @@
-"""Average a run's best weights with its last, which ends the first stage of the bundled colour model's recipe."""
+"""Average a run's best weights with its last, which ends the first stage of the recipe of `bundled-v1`."""
 
 import argparse
 from dataclasses import replace

@@ -1,4 +1,4 @@
-# The first stage of the bundled colour model. Add --data.train_dir and --data.val_dir.
+# The first stage of bundled-v1's colour model. Add --data.train_dir and --data.val_dir.
 version: 1
 model:
   weights: none

@@ -1,4 +1,4 @@
-# The first stage of the bundled grey model, which starts from the colour one. Add --data.train_dir and --data.val_dir.
+# The first stage of bundled-v1's grey model, which starts from the colour one. Add --data.train_dir and --data.val_dir.
 version: 1
 model:
   weights: checkpoints/v1/gsdrunet-compact-color.safetensors

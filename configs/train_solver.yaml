@@ -1,4 +1,4 @@
-# The second stage of the bundled colour model: through the solver. Add --data.train_dir and --data.val_dir.
+# The second stage of bundled-v2's colour model: through the solver. Add --data.train_dir and --data.val_dir.
 version: 1
 model:
   weights: bundled-v1
