@@ -44,7 +44,8 @@ class Session:
     def solver_for(self, image: Any) -> Solve:
         """It runs on the device that was asked for, or else on the one that suits this array or tensor."""
         device = choose_device(self._device, image)
-        if self._device is None and callable(self.settings.weights) and isinstance(image, Tensor):
+        is_function = callable(self.settings.weights) and not isinstance(self.settings.weights, torch.nn.Module)
+        if self._device is None and is_function and isinstance(image, Tensor):
             device = image.device  # nothing says where a function's weights are, but they suit the user's tensor
 
         def solve(request: Request, settings: Settings, *observers: Observer) -> Result[Tensor]:

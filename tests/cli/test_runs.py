@@ -17,6 +17,7 @@ from rich.progress import Progress
 
 from bpp.batch import resume
 from bpp.batch.console import Console
+from bpp.restoration.plan import Plan
 from tests.helpers import ROOT, finish, photo, save, script
 
 QUICK = ("--task", "denoise", "--max-sweeps", 0, "--accelerator", "cpu")
@@ -260,6 +261,14 @@ def interrupted(cli, monkeypatch, tiny):
         patch.setattr(Console, "on_run_step", lambda *_: signal.raise_signal(signal.SIGTERM))
         assert cli(*arguments, "--max-memory", "4MB").status == 143
     return arguments
+
+
+@pytest.mark.parametrize(("factor", "goes_on"), [(1 + 2e-7, True), (1.001, False)])
+def test_resuming_forgives_another_devices_rounding_and_no_more(cli, interrupted, monkeypatch, factor, goes_on):
+    identity = Plan.identity
+    monkeypatch.setattr(Plan, "identity", lambda plan: {**(own := identity(plan)), "sigma": factor * own["sigma"]})
+    result = cli(*interrupted)
+    assert (result.status == 0, "another sigma" in result.err) == (goes_on, not goes_on)
 
 
 def test_resuming_with_other_memory_keeps_the_layout(cli, interrupted):
