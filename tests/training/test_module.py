@@ -16,8 +16,10 @@ from bpp.training.optimiser import orthogonalise
 from tests.helpers import photo, random, save
 
 
-def test_the_denoiser_and_its_weight_gradients_equal_deepinvs_double_backward(tiny):
-    network, x, sigma = tiny.network(), random(2, 3, 32, 32).float(), torch.tensor([0.05, 0.2]).view(2, 1, 1, 1)
+@pytest.mark.parametrize("channels", [1, 3])
+def test_the_denoiser_and_its_weight_gradients_equal_deepinvs_double_backward(tiny, channels):
+    network = (to_gray(tiny) if channels == 1 else tiny).network()
+    x, sigma = random(2, channels, 32, 32).float(), torch.tensor([0.05, 0.2]).view(2, 1, 1, 1)
     network.detach = False
     ours, theirs = denoise(network.student_grad.model, x, sigma, torch.float32), network(x.clone(), sigma)
     assert torch.allclose(ours, theirs, atol=1e-4)
