@@ -26,11 +26,7 @@ def test_a_real_border_is_restored(kernel, options):
     assert psnr(bpp.restore(blurred, kernel=kernel, **options).image, clean) > psnr(blurred, clean) + 2
 
 
-INVENTS = pytest.mark.xfail(strict=True, reason="the prior invents an edge in the corner that this kernel never sees")
-MAY_INVENT = pytest.mark.xfail(strict=False, reason="the estimated level, 0.0112, is just where that begins")
-
-
-@pytest.mark.parametrize("level", [0.01, pytest.param(0.012, marks=INVENTS), pytest.param(None, marks=MAY_INVENT)])
+@pytest.mark.parametrize("level", [0.01, 0.012, None])
 def test_long_runs_do_not_drift(level):
     blurred, clean = camera(photo(96, 96), L_SHAPE, 0.01)
     short, long = (
