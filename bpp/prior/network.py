@@ -151,7 +151,10 @@ class FrozenNetwork(Network):
 
 
 def _filled_to_grid(x: Tensor) -> Tensor:
-    """With its last row and column repeated. `F.pad` would do, but on a GPU its gradient differs from run to run."""
+    """Repeat the last row and column until both sides are multiples of `GRID`.
+
+    `F.pad` would do the same, but on a GPU its gradient differs from run to run.
+    """
     for dim in (-2, -1):
         if lacking := -x.shape[dim] % GRID:
             x = torch.cat([x, *[x.narrow(dim, -1, 1)] * lacking], dim)

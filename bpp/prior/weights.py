@@ -25,8 +25,12 @@ FORMAT_VERSION = 2
 CHECKPOINT_KEY = "bpp"
 """The entry of a training checkpoint that holds the same metadata as a weight file."""
 
-_BUNDLED = {"bundled": ("", ""), "bundled-v1": ("v1", "v1"), "bundled-v2": ("v2", "")}
-"""The folders of the colour and the grey model, within `checkpoints`."""
+_BUNDLED = {
+    "bundled": {"color": "", "gray": ""},
+    "bundled-v1": {"color": "v1", "gray": "v1"},
+    "bundled-v2": {"color": "v2", "gray": ""},
+}
+"""Each model's folder within `checkpoints`."""
 _METRIC = re.compile(r"\w*(psnr|ssim|metric)\w*\.", re.IGNORECASE)
 """The keys of torchmetrics' state, such as `train_PSNR.data_range`."""
 
@@ -82,10 +86,10 @@ class Weights:
 
 
 def load_weights(source: str | Path, channels: int = 3) -> Weights:
-    """Load `bundled`, `bundled-v1`, `bundled-v2`, `official` or a file. `channels` picks a named model's kind."""
+    """Load `bundled`, `bundled-v1`, `bundled-v2`, `official` or a file. `channels` picks grey or colour."""
     if isinstance(source, str) and source in _BUNDLED:
         kind = "gray" if channels == 1 else "color"
-        source = shipped("checkpoints") / _BUNDLED[source][channels == 1] / f"gsdrunet-compact-{kind}.safetensors"
+        source = shipped("checkpoints") / _BUNDLED[source][kind] / f"gsdrunet-compact-{kind}.safetensors"
     try:
         official = "GSDRUNet_grayscale_torch.ckpt" if channels == 1 else "GSDRUNet_torch.ckpt"
         content = (

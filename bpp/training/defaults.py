@@ -61,7 +61,7 @@ class TrainableDefaults(nn.Module):
         row, sweeps = self.table[TASKS.index(task)], self.sweeps[task]
         factors = (row[:_COEFFICIENTS].view(len(FACTORS), FEATURES) @ rules[2:]).exp()
         sigma, rho, steplength, prox_start, variation_start, inertia = factors
-        own = [(inertia * value).clamp(max=1) for value in row[_COEFFICIENTS:][: max(1, sweeps + min(0, extra))]]
+        own = [(inertia * value).clamp(max=1) for value in row[_COEFFICIENTS:][:sweeps]]
         beyond = [torch.full_like(inertia, Inertia(1.0)(sweep)) for sweep in range(sweeps, sweeps + extra)]
         return Choices(
             sigma=(sigma * rules[0]).clamp(max=self._highest_sigma),
@@ -69,7 +69,7 @@ class TrainableDefaults(nn.Module):
             steplength=steplength.clamp(max=LONGEST_STEP),
             prox_start=prox_start,
             variation_start=variation_start,
-            inertias=torch.stack([*own[:sweeps], *beyond]),
+            inertias=torch.stack([*own, *beyond][: max(1, sweeps + extra)]),
         )
 
     @torch.no_grad()
