@@ -106,7 +106,7 @@ def defaults_for(tuning: str, difficulty: Difficulty, learned: Mapping[str, Lear
         inertias=tuple(min(1.0, inertia * value) for value in entry.inertias),
         prox_start=prox,
         variation_start=variation,
-        rest=2e-3 if large else 0.0,
+        rest=1e-3 if large else 0.0,
     )
 
 

@@ -85,6 +85,8 @@ class BlockPHILA(Method):
 
         # Steps 5 and 6: the line search on the merit function, and the update.
         slack = 0.5 * variant.gamma * dot(last, last) if last is not None and variant.gamma else 0.0
+        if settings.rest and -model <= settings.rest * abs(before.objective or 0) * direction.numel() / self.x.numel():
+            return before.after(None, slack, steplength=steplength, accepted=True, block=index)  # not worth a trial
         trial, backtracks = search(direction, model, slack, data, prior, variant.gamma, settings)
         if trial:
             trial.take(self.x, block, data, prior)
@@ -94,12 +96,11 @@ class BlockPHILA(Method):
         )
 
     def _rests(self, index: int) -> bool:
-        """Whether the block has stopped changing. A visit in which it rests predicts nothing, so it stays at rest."""
+        """Whether its last visit found no step worth trying. Such a visit records no predicted decrease."""
         self._last_visits |= {step.block: step for step in self.history[self._visits_read :]}
         self._visits_read = len(self.history)
         last = self._last_visits.get(index) if self._settings.rest else None
-        share = self.x[:, *self.blocks[index]].numel() / self.x.numel()
-        return bool(last and last.accepted and last.predicted <= self._settings.rest * share * abs(last.objective or 0))
+        return bool(last and last.accepted and not last.predicted)
 
     def _verdict(self) -> str | None:
         if len(self.history) % len(self.blocks) == 0 and all(map(self._rests, range(len(self.blocks)))):

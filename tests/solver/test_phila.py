@@ -84,6 +84,18 @@ def test_a_block_that_has_stopped_changing_costs_nothing_more_and_the_others_go_
     assert solver.x[0, 3:].numpy() == pytest.approx(5, abs=0.05)
 
 
+def test_a_step_that_promises_too_little_is_not_tried():
+    target = torch.full((1, 4, 4), 10.0).double()
+    data, prior = Function(lambda x: (x - target).square().sum() / 2), Function(lambda x: x.square().sum() / 2)
+    settings = SolverSettings(method="gd-c", steplength=0.25, tol=0, rest=1e-3)
+    solver = BlockPHILA(torch.zeros_like(target), data, prior, settings=settings)
+    *taken, last = solver
+    # Each step halves the distance d from 5, and promises 16 · 0.25 (2 d)² / 2 of an F that falls to 400.
+    assert [step.predicted for step in taken] == pytest.approx([200 / 4**n for n in range(5)])
+    assert last.step_norm == 0 and solver.status == "converged"
+    assert solver.x.numpy() == pytest.approx(5 - 5 / 2**5)
+
+
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("method", VARIANTS)
 def test_every_variant_reaches_the_dense_solution_and_its_merit_never_rises(method, layout):
