@@ -193,7 +193,7 @@ def observe(request: Request, settings: Settings, device: torch.device) -> Obser
     if mosaic is not None:
         excluded = excluded.adding(interpolated(measured, mosaic), Reason.OTHER_COLOUR)
     elif settings.detects_artifacts and settings.task in ("deblur", "denoise") and not units.counts:
-        measured, hot = mend_hot_pixels(measured)
+        measured, hot = mend_hot_pixels(measured, among_detail=request.as_before)
         excluded = excluded.adding(hot, Reason.HOT)
     integer, compression = (False, 0.0) if settings.simulate else (request.integer, request.compression_noise)
     return Observation(

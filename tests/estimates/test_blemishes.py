@@ -29,6 +29,17 @@ def test_stars_and_fine_detail_are_not_hot_pixels(name):
     assert mend_hot_pixels(picture)[1] is None
 
 
+def test_the_dots_of_pixel_sharp_letters_stay_and_dead_pixels_on_the_bare_page_go():
+    page = np.ones((96, 96), np.float32)
+    page[20:26, 10:80:7] = page[17, 10:80:7] = 0  # a row of i's
+    page[40:90:5, 10:90:5] = 0
+    picture = torch.from_numpy(page)[None]
+    dots = mend_hot_pixels(picture, among_detail=True)[1][0]
+    mended, hot = mend_hot_pixels(picture)
+    assert dots[17].sum() == 10 and not hot[0, :30].any()
+    assert torch.equal(mended[0, :30], picture[0, :30]) and mended[0, 30:].eq(1).all()
+
+
 @pytest.mark.parametrize("kind", ["border", "bars", "stamp", "caption"])
 def test_what_was_laid_over_a_soft_photo_neither_misleads_nor_rings(kind):
     blurred, clean = camera(photo(192, 192, top=40, left=130), named_kernel("gaussian:1.5"), 0.01)
