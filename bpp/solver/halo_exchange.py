@@ -109,7 +109,7 @@ class SharedPHILA(BlockPHILA):
             self.history.append(step.moved(before, self.history[-1] if self.history else before))
             self.pending.remove(index)
             self._shelve(index)
-            if step.accepted and not resting:
+            if step.step_norm:
                 steps[index] = self._memory[index]["step"] if index in exchange.own else None
         for border, part in exchange.borders(steps, self.x):
             self._data.at(self.x, border).accept(part)
