@@ -46,6 +46,12 @@ def run(folder: Path, name: str, tree: Path, *arguments: str | Path) -> float:
     return time.perf_counter() - began
 
 
+def estimates(folder: Path, name: str, tree: Path) -> float:
+    """The seconds that they take with the code in `tree`."""
+    command = [sys.executable, "-P", ROOT / "benchmarks/planning.py", f"{name}.png"]
+    return float(subprocess.check_output(command, cwd=folder, env={**os.environ, "PYTHONPATH": str(tree)}))
+
+
 def score(folder: Path, name: str, clean: Array) -> float:
     """A shake is only found up to a shift, so that case is scored at the best one."""
     restored = np.moveaxis(np.array(Image.open(folder / "restored" / f"{name}.png")), -1, 0) / np.float32(255)
@@ -58,6 +64,7 @@ def main() -> None:
     options.add_argument("--cases", nargs="+", default=CASES)
     options.add_argument("--repeats", type=int, default=3)
     options.add_argument("--precision", default="32", help="of both")
+    options.add_argument("--estimates", action="store_true", help="time only the estimates")
     options.add_argument("--output", type=Path, default=Path("results/release"))
     args = options.parse_args()
     folder, photo, rows = args.output.absolute(), next(iter(load(args.data).values())), []
@@ -68,6 +75,13 @@ def main() -> None:
     for name in args.cases:
         pixels, clean = case_of(photo, name)
         Image.fromarray(pixels).save(folder / f"{name}.png", compress_level=1)
+        if args.estimates:
+            runs = [
+                [estimates(folder, name, tree) for tree in (folder / args.commit, ROOT)] for _ in range(args.repeats)
+            ]
+            then, now = np.median(runs, axis=0).tolist()
+            rows.append([name, then, now, then / now])
+            continue
         file = folder / f"{name}-{args.commit}-{args.precision}.json"
         found: dict[str, Any] = json.loads(file.read_text()) if file.exists() else {"then": [], "now": []}
         while len(found["now"]) < args.repeats:
@@ -83,7 +97,7 @@ def main() -> None:
         then, now = (float(np.median(found[key])) for key in ("then", "now"))
         rows.append([name, then, now, then / now, *(found[k] for k in ("psnr then", "psnr now", "passes", "outside"))])
     header = "case", "seconds then", "now", "times faster", "PSNR then", "now", "passes", "share outside the network"
-    print(table(header, rows))
+    print(table(header[: len(rows[0])], rows))
 
 
 if __name__ == "__main__":

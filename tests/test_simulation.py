@@ -40,6 +40,19 @@ def test_a_scene_depends_on_its_seeds_alone(kind):
     assert np.array_equal(first, again) and not np.array_equal(first, scenes().draw(130, seeded(2), kind))
 
 
+def test_facades_stand_in_for_photos_and_their_edges_run_in_fewer_directions():
+    def directions(scene):
+        down, right = (ndimage.gaussian_filter(scene.mean(axis=0), 1, order) for order in ((1, 0), (0, 1)))
+        power = np.histogram(np.arctan2(down, right) % np.pi, 18, (0, np.pi), weights=down**2 + right**2)[0]
+        return power.sum() ** 2 / (power**2).sum()
+
+    counts = []
+    for share in (0, 1):
+        source = Scenes([photo(300, 300, top=0, left=0)], 0, facades=share)
+        counts.append(np.median([directions(source.draw(130, seeded(seed), "photo")) for seed in range(9)]))
+    assert counts[1] < counts[0] * 2 / 3
+
+
 def test_another_seed_has_other_drawings():
     assert not np.array_equal(*(scenes(seed).draw(64, seeded(), "text") for seed in (0, 1)))
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.random import Generator
 from PIL import Image, ImageChops, ImageDraw, ImageFont
 
-from bpp.simulation.draws import log_uniform, smooth_field, smoothed
+from bpp.simulation.draws import Planes, log_uniform, smooth_field, smoothed
 
 Colour = tuple[int, ...]
 
@@ -90,6 +90,43 @@ def pattern(photo: Image.Image, random: Generator) -> Image.Image:
     return Image.blend(_reduced(_shaded(wall, random), side, random), photo, random.uniform(0, 0.4))
 
 
+def facade(photo: Image.Image, random: Generator) -> Image.Image:
+    """One or two walls of beams, slats and panes, seen at a slant. Their edges run in only a few directions."""
+    down, right = np.indices((2 * photo.width,) * 2, np.float32) / photo.width - 1
+    behind = np.asarray(photo.resize(down.shape, Image.Resampling.LANCZOS), np.float32)
+    view = _wall(down, right, behind, random)
+    if random.random() < 0.4:  # past the wall's end is another wall, or the photo
+        angle = random.uniform(0, 2 * math.pi)
+        past = down * math.cos(angle) + right * math.sin(angle) > random.uniform(0, 0.7)
+        view[past] = (_wall(down, right, behind, random) if random.random() < 0.6 else behind)[past]
+    view += log_uniform(0.02, 0.4, random) * (behind - behind.mean())  # stains, and light that varies
+    return _reduced(_shaded(Image.fromarray(view.clip(0, 255).astype(np.uint8)), random), photo.width, random)
+
+
+def _wall(down: Planes, right: Planes, behind: Planes, random: Generator) -> Planes:
+    """H×W×3, at places that run from −1 to 1 over the frame. Its panes mirror what is `behind`."""
+    depth = 1 + sum(random.uniform(-0.35, 0.35) * axis for axis in (down, right))
+    angles = random.uniform(0, math.pi) + np.array([0, random.uniform(0.35, math.pi / 2)])
+    counts = log_uniform(2, 50, random) * np.array([1, log_uniform(0.15, 1.3, random)])
+    floors, bays = (
+        count * (down * math.cos(angle) + right * math.sin(angle)) / depth
+        for angle, count in zip(angles.tolist(), counts.tolist(), strict=True)
+    )
+    if (shape := random.random()) < 0.3:  # it is curved, or folded
+        floors += random.uniform(0.3, 3) * (smooth_field(len(down), 2, random) if shape < 0.2 else abs(bays % 1 - 0.5))
+    lights = np.exp(random.normal(0, log_uniform(0.02, 0.5, random), (16, 16, 1))).astype(np.float32)
+    wall = behind + random.uniform(0.3, 1) * (np.array(_colour(random), np.float32) - behind)
+    wall *= lights[np.floor(floors).astype(int) % 16, np.floor(bays).astype(int) % 16]
+    paint = np.array(_colour(random), np.float32) / 2 + random.uniform(20, 128)
+    for along in (bays, floors):
+        for _ in range(random.integers(along is floors, 5)):
+            period, width = random.choice([1, 1, 1, 2, 3]).item(), log_uniform(0.04, 0.5, random)
+            across = (along + random.uniform(0, period)) % period / width
+            on, shade = across < 1, random.uniform(-0.5, 0.5) * (random.random() < 0.5)
+            wall[on] = paint * random.uniform(0.05, 1.4) * (1 + shade * across[on, None])
+    return wall
+
+
 def fur(photo: Image.Image, random: Generator) -> Image.Image:
     """Fur, hair, grass or foliage: thousands of strokes in the photo's colours, which follow a slow swirl."""
     side, zoom = photo.width, 2
@@ -129,6 +166,7 @@ DRAWINGS: dict[str, Callable[[Image.Image, Generator], Image.Image]] = {
     "pattern": pattern,
     "fur": fur,
     "spots": spots,
+    "facade": facade,
 }
 
 

@@ -31,10 +31,13 @@ _KEPT_DRAWINGS = 200
 
 
 class Scenes:
-    """`photos` are H×W×3 arrays of 8 bits. Scenes with another `seed` have other drawings."""
+    """`photos` are H×W×3 arrays of 8 bits. Scenes with another `seed` have other drawings.
 
-    def __init__(self, photos: Sequence[NDArray[np.uint8]], seed: int) -> None:
-        self._photos, self.seed = photos, seed
+    Drawn façades stand in for the share `facades` of the photos, for a folder that has few buildings.
+    """
+
+    def __init__(self, photos: Sequence[NDArray[np.uint8]], seed: int, facades: float = 0.0) -> None:
+        self._photos, self.seed, self._facades = photos, seed, facades
         self._drawings: dict[tuple[str, int], NDArray[np.uint8]] = {}
 
     def draw(self, side: int, random: Generator, kind: str | None = None) -> Planes:
@@ -42,7 +45,8 @@ class Scenes:
         kind = kind or pick(SHARES, random)
         if composed := {"subject": self._subject, "object": self._object, "gravel": self._gravel}.get(kind):
             return composed(side, random)
-        source = self._photo(side, random) if kind == "photo" else self._drawing(kind, random)
+        drawn = "facade" if kind == "photo" and self._facades and random.random() < self._facades else kind
+        source = self._photo(side, random) if drawn == "photo" else self._drawing(drawn, random)
         scene = _crop(source, side, random).transpose(2, 0, 1).astype(np.float32, order="C") / 255
         if random.random() < 0.2:
             scene = scene[random.permutation(3)]

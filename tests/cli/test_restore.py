@@ -33,10 +33,9 @@ def test_a_simulation_its_report_and_its_dashboard(cli):
 
 
 LARGE = (256, 256, "astronaut", 20, 100)
-UNSURE = pytest.mark.xfail(strict=True, reason="the chooser finds a blur too risky to undo in so small a photo")
 
 
-@pytest.mark.parametrize("crop", [LARGE, pytest.param((128, 128), marks=UNSURE)])
+@pytest.mark.parametrize("crop", [LARGE, (128, 128)])
 def test_estimates_can_be_pasted_back(cli, crop):
     save(Path("a.jpg"), camera(photo(*crop), named_kernel("gaussian:1.5"), 0.01)[0])
     line = cli("--image", "a.jpg", "--output", "auto.png").out.splitlines()[0]
@@ -46,7 +45,7 @@ def test_estimates_can_be_pasted_back(cli, crop):
 
 
 @pytest.mark.parametrize("name", ["k.csv", "k.npy"])
-@pytest.mark.parametrize("crop", [LARGE, pytest.param((96, 96), marks=UNSURE)])
+@pytest.mark.parametrize("crop", [LARGE, (96, 96)])
 def test_a_saved_kernel_gives_the_same_picture(cli, name, crop):
     blurred, _ = camera(photo(*crop), named_kernel("gaussian:2,1,30"), 0.01)
     arguments = ("--image", save(Path("a.png"), blurred), "--max-sweeps", 2, "--save-kernel", name)

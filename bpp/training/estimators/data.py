@@ -16,6 +16,7 @@ from bpp.training.estimators.module import Batch
 from bpp.training.folders import planes_of, split_folders
 
 _SMALLEST_PHOTO = 128
+_FACADES = 0.25
 
 
 class SimulationDataModule(LightningDataModule):
@@ -64,7 +65,7 @@ class SimulationDataModule(LightningDataModule):
         planes = (plane.floats(plane.data_range()) for file in files for plane in planes_of(file))
         photos = [np.rint(255 * one.clip(0, 1)).astype(np.uint8).repeat(3 // len(one), 0) for one in planes]
         require(photos, "none of the photos could be read")
-        scenes = Scenes([np.ascontiguousarray(photo.transpose(1, 2, 0)) for photo in photos], seed)
+        scenes = Scenes([np.ascontiguousarray(photo.transpose(1, 2, 0)) for photo in photos], seed, _FACADES)
         return Cases(scenes, trainer.lightning_module.draw_case, self._batch_size, (seed, rank))
 
 
