@@ -47,7 +47,7 @@ def run(folder: Path, name: str, tree: Path, *arguments: str | Path) -> float:
 
 
 def estimates(folder: Path, name: str, tree: Path) -> float:
-    """The seconds that they take with the code in `tree`."""
+    """The seconds that estimating the noise and the blur takes with the code in `tree`."""
     command = [sys.executable, "-P", str(ROOT / "benchmarks/planning.py"), f"{name}.png"]
     return float(subprocess.check_output(command, cwd=folder, env={**os.environ, "PYTHONPATH": str(tree)}))
 

@@ -31,7 +31,7 @@ _PAIRS = np.array([(0, 1), (1, 0), (1, 1), (1, -1)])
 def mend_hot_pixels(picture: Tensor, among_detail: bool = False) -> tuple[Tensor, Tensor | None]:
     """The picture with its hot and dead pixels interpolated, and where they are if there are any.
 
-    `among_detail` also takes peaks that have other detail round them, as runs that earlier releases saved did.
+    `among_detail` also takes peaks that have other detail round them. Runs that earlier releases saved need that.
     """
     mended, hot = picture, None
     for channel, plane in enumerate(picture.cpu().numpy() if min(picture.shape[1:]) >= 16 else ()):

@@ -118,8 +118,8 @@ def _wall(down: Planes, right: Planes, behind: Planes, random: Generator) -> Pla
     wall = behind + random.uniform(0.3, 1) * (np.array(_colour(random), np.float32) - behind)
     wall *= lights[np.floor(floors).astype(int) % 16, np.floor(bays).astype(int) % 16]
     paint = np.array(_colour(random), np.float32) / 2 + random.uniform(20, 128)
-    for along in (bays, floors):
-        for _ in range(random.integers(along is floors, 5)):
+    for along, fewest_beams in ((bays, 0), (floors, 1)):
+        for _ in range(random.integers(fewest_beams, 5)):
             period, width = random.choice([1, 1, 1, 2, 3]).item(), log_uniform(0.04, 0.5, random)
             across = (along + random.uniform(0, period)) % period / width
             on, shade = across < 1, random.uniform(-0.5, 0.5) * (random.random() < 0.5)

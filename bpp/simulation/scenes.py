@@ -45,6 +45,7 @@ class Scenes:
         kind = kind or pick(SHARES, random)
         if composed := {"subject": self._subject, "object": self._object, "gravel": self._gravel}.get(kind):
             return composed(side, random)
+        # Without façades no random number is drawn here, so the corpus keeps its cases.
         drawn = "facade" if kind == "photo" and self._facades and random.random() < self._facades else kind
         source = self._photo(side, random) if drawn == "photo" else self._drawing(drawn, random)
         scene = _crop(source, side, random).transpose(2, 0, 1).astype(np.float32, order="C") / 255

@@ -17,6 +17,7 @@ from bpp.training.folders import planes_of, split_folders
 
 _SMALLEST_PHOTO = 128
 _FACADES = 0.25
+"""The share of the photos that drawn façades replace."""
 
 
 class SimulationDataModule(LightningDataModule):
