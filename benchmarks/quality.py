@@ -80,8 +80,8 @@ class Bench:
                 ]
 
     def open(self) -> Iterator[Row]:
-        """An open border and four blocks, with the kernel and the noise given, against the version 1 weights."""
-        yield ["kernel", "noise", "colour", "over version 1", "grey", "over version 1"]
+        """An open border and four blocks, with the kernel and the noise given."""
+        yield ["kernel", "noise", "colour: input", "restored", "grey: input", "restored"]
         grey = Bench(list(map(to_grey, self.pictures)), self.settings, self.side, self.kernels)
         shakes = [kernel for kernel in self.kernels if not kernel.startswith(("gaussian", "disk"))]
         cases = [("gaussian:1.2", 0.008), ("gaussian:2", 0.03), ("gaussian:1.6", 0.003), ("disk:3", 0.003)]
@@ -93,8 +93,7 @@ class Bench:
             cells = []
             for bench in (self, grey):
                 seen = bench.photographed(kernel, level)
-                score = bench.scores(seen, **given).mean()
-                cells += [score, score - bench.scores(seen, **given, weights="bundled-v1").mean()]
+                cells += [bench.unrestored(seen).mean(), bench.scores(seen, **given).mean()]
             rows.append(cells)
             yield [Path(kernel).name, str(level), *cells]
         yield ["mean", "", *np.mean(rows, axis=0)]
