@@ -152,7 +152,7 @@ class FileRestorationModule(RestorationModule):
             if stack.blur.kernel.ndim == 4 and target.suffix.lower() != ".npy":
                 target = target.with_suffix(".npy")
                 lines.append(f"its blur varies over the frame, which a table cannot hold, so it is saved as {target}")
-            write_matrix(target, stack.blur.kernel, stack.blur.error, options.overwrite)
+            write_matrix(target, stack.blur.kernel, stack.blur.error, options.overwrite, stack.blur.amount)
         resumer.discard()
         saved = stack.outputs["image"].picture
         if stack.is_one_plane and (clean or settings.simulate):  # the scores include the file's compression

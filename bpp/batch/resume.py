@@ -94,7 +94,8 @@ class Resumer(Observer):
             metadata, name = file.metadata(), identity["kernel"]
             blur = Blur.named(name) if is_named(name) else None
             if "kernel_error" in metadata:
-                blur = Blur(name, file.get_tensor("kernel").numpy().copy(), float(metadata["kernel_error"]))
+                kernel, error = file.get_tensor("kernel").numpy().copy(), float(metadata["kernel_error"])
+                blur = Blur(name, kernel, error, amount=identity["amount"])
             units = json.loads(metadata.get("units", "{}"))
             counts = Counts(**units["counts"]) if units.get("counts") else None
             # A state that does not say is from a release which looked for linear light only in compressed photos.
@@ -105,7 +106,7 @@ class Resumer(Observer):
                 for values in json.loads(metadata.get("finished", "[]"))
             ]
             for plane in stack.finished:
-                plane.settings = {"crop": None, "linear_light": False, **plane.settings}
+                plane.settings = {"crop": None, "linear_light": False, "amount": 1.0, **plane.settings}
             for name, checksum in json.loads(metadata.get("checksums", "{}")).items():
                 require(self._checksums.get(name) == checksum, f"{self._path} was made with another {name}{_AGAIN}")
             for name, output in stack.outputs.items():
@@ -157,7 +158,7 @@ class Resumer(Observer):
                 metadata = file.metadata() or {}
                 version = metadata["format_version"]
                 require(version in _BUNDLED_THEN, f"{self._path} has format version {version}; upgrade block-phila")
-                identity = {"crop": None, **json.loads(metadata["identity"])}
+                identity = {"crop": None, "amount": 1.0, **json.loads(metadata["identity"])}
                 if identity["weights"] == "bundled":
                     identity["weights"] = _BUNDLED_THEN[version]
                 yield file, identity

@@ -76,6 +76,7 @@ _GROUPS: dict[str, list[tuple[str, str, str]]] = {
             "or one for each channel, parted by spaces. A 4-D .npy file is a grid of kernels over the frame. "
             "(default: auto for deblur, bicubic for sr, gaussian:1.6 with --simulate)",
         ),
+        ("amount", "X", "the share of the blur to undo, up to 1 (default: all, but less of an uncertain estimate)"),
         ("scale", "N", "super-resolution factor (default: 2)"),
         (
             "mask",

@@ -50,7 +50,9 @@ class Spectrum:
         self._spread = -4 * np.pi**2 * np.stack([right**2, 2 * right * up, up**2], axis=1)
         floor = max(noise_level, LOWEST_NOISE / 4) / crop.contrast
         self._usual = math.log(power[centred < 0].mean()), 2 * math.log(floor)
-        self._power, self._weight = np.log(power), 1 / radius / np.linalg.norm(1 / radius)  # each octave counts alike
+        # Each octave counts alike, and so does each direction: `rfft2` holds the vertical frequencies twice.
+        weight = np.where(right == 0, math.sqrt(0.5), 1) / radius
+        self._power, self._weight = np.log(power), weight / np.linalg.norm(weight)
 
     def gaussians(self, factor: float) -> list[str]:
         """The round one that fits best, and a slanted one if the blur is clearly so, with widths times `factor`."""

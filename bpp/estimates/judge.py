@@ -48,8 +48,7 @@ class Judge:
     def __init__(self, crop: Crop, noise_level: float, sample: Crop | None = None) -> None:
         self._crop, self._traits = crop, Traits(sample or crop, noise_level)
         self.preview = Preview(crop, noise_level)
-        places, random = Places(inner(crop.grey), inner(crop.usable)), np.random.default_rng(0)
-        self._groups = [places.draw(random) for _ in range(_GROUPS)]
+        self._groups = Places(inner(crop.grey), inner(crop.usable)).spread(_GROUPS)
         self._opinions: dict[tuple[tuple[int, ...], bytes], Opinion] = {}
 
     @cached_property

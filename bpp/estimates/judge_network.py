@@ -7,6 +7,7 @@ import torch
 from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy import ndimage
+from scipy.constants import golden
 from torch import Tensor, nn
 
 from bpp.estimates.crop import gradients
@@ -16,8 +17,8 @@ from bpp.operators.kernels import named_kernel
 
 PATCH, GROUP = 48, 4
 """The side of a patch, and how many of them the network reads at once."""
-SIDE = 208
-"""That of the photos which it is trained on."""
+SIDE, SMALLEST = 208, 64
+"""The sides of most of the photos which it is trained on, and of the smallest."""
 KINDS = ("none", "softness", "defocus", "shake")
 PROBE = named_kernel("gaussian:1.3")
 """The kernel to ask with, if the question is about the image and not about a kernel."""
@@ -93,5 +94,18 @@ class Places:
         sharp, rich = self._odds
         cells = [*random.choice(sharp.size, 1, p=sharp.ravel()), *random.choice(rich.size, GROUP - 1, p=rich.ravel())]
         corners = _CELL * np.transpose(np.unravel_index(cells, rich.shape))
-        corners = (corners + random.integers(-_CELL // 2, _CELL // 2, corners.shape)).clip(0, self._last)
-        return [np.s_[top : top + PATCH, left : left + PATCH] for top, left in corners.tolist()]
+        return self._patches(corners + random.integers(-_CELL // 2, _CELL // 2, corners.shape))
+
+    def spread(self, count: int) -> list[list[tuple[slice, slice]]]:
+        """So many groups, with the same odds as `draw`. They lie on a Fibonacci lattice, so less is left to chance."""
+        corners = []
+        for odds, patches in zip(self._odds, (count, count * (GROUP - 1)), strict=True):
+            places = np.arange(patches) + 0.5
+            rows = np.searchsorted(odds.sum(axis=1).cumsum(), places / patches)
+            along = odds[rows].cumsum(axis=1)
+            columns = (along < along[:, -1:] * (places[:, None] * golden % 1)).sum(axis=1)
+            corners.append(_CELL * np.column_stack([rows, columns]).reshape(-1, count, 2))
+        return [self._patches(group) for group in np.concatenate(corners).swapaxes(0, 1)]
+
+    def _patches(self, corners: NDArray[Any]) -> list[tuple[slice, slice]]:
+        return [np.s_[top : top + PATCH, left : left + PATCH] for top, left in corners.clip(0, self._last).tolist()]

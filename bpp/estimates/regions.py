@@ -13,14 +13,12 @@ import numpy as np
 from bpp.estimates.blur import Spectrum
 from bpp.estimates.crop import Crop, Survey
 from bpp.estimates.judge import Judge
-from bpp.estimates.judge_network import PATCH
+from bpp.estimates.judge_network import PATCH, SMALLEST
 from bpp.operators.kernels import Blur, Kernel, gaussian, lens_widths, named_kernel, normalised, spreads
 from bpp.prior.tuning import LOWEST_NOISE
 
 _JUDGED_PARTS, _MEASURED_PARTS = 4, 6
 """Along each side. A spectrum costs a tenth of the judge's opinion."""
-_SMALLEST = 64
-"""The side of the smallest picture that the judge has seen, and of one patch of a spectrum."""
 _UNLIKELY, _HARM = 0.1, -1.5
 """A kernel harms a sharper part if it has less than this chance to help there, and promises less than this gain."""
 _WIDTHS = np.linspace(0.4, 3.4, 31)
@@ -40,12 +38,13 @@ _PLAIN = 1.5
 
 
 class Regions:
-    """The sharpest square in each part of a frame. A small frame has none, and so no opinion."""
+    """The sharpest square in each part of a frame. A small frame has fewer parts, which overlap."""
 
     def __init__(self, survey: Survey, noise_level: float) -> None:
         self._survey, self._noise_level, self._shape = survey, noise_level, survey.grey.shape
-        side = min(2 * PATCH, min(self._shape) // _JUDGED_PARTS)
-        self._crops = self._parts(side, _JUDGED_PARTS) if side >= _SMALLEST else []
+        side = int(np.clip(min(self._shape) // _JUDGED_PARTS, SMALLEST, 2 * PATCH))
+        count = min(_JUDGED_PARTS, math.ceil(min(self._shape) / side))
+        self._crops = self._parts(side, count) if count > 1 else []
         self._judge = cache(lambda index: Judge(self._crops[index], noise_level))
 
     def is_harmed_by(self, kernel: Kernel) -> bool:
@@ -56,7 +55,7 @@ class Regions:
 
     def lens(self, rival: Kernel) -> Blur | None:
         """The softness that grows smoothly towards the corners, if it fits and the judge prefers it to `rival`."""
-        if not self._crops or not (stds := self._fitted_lens()):
+        if min(self._shape) < _JUDGED_PARTS * SMALLEST or not self._crops or not (stds := self._fitted_lens()):
             return None
         lead = 0.0
         for index, crop in enumerate(self._crops):
@@ -72,7 +71,7 @@ class Regions:
 
     def _fitted_lens(self) -> tuple[float, ...] | None:
         """Its widths in the middle, halfway and in a corner, from the Gaussians that fit the parts' spectra."""
-        if len(crops := self._parts(_SMALLEST, _MEASURED_PARTS)) < _MEASURED_PARTS**2 / 2:
+        if len(crops := self._parts(SMALLEST, _MEASURED_PARTS)) < _MEASURED_PARTS**2 / 2:
             return None
         measured = np.array([Spectrum(crop, self._noise_level).round_width for crop in crops])
         models = np.array([(a, a + (b - a) * s, b) for a, b, s in product(_WIDTHS, _WIDTHS, _SHAPES) if b >= a])

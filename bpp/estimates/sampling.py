@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import fft, ndimage
@@ -15,6 +14,9 @@ from bpp.runtime.storage import in_strips, strips
 Array = NDArray[np.float64]
 Plane = NDArray[np.float32]
 Mask = NDArray[np.bool_]
+
+_MOST_SPECTRA = 1000
+"""It bounds the time."""
 
 
 def sample_patches(picture: Tensor, side: int, most: int, stride: int) -> Array:
@@ -44,13 +46,22 @@ def patch_spectra(picture: Tensor, side: int, usable: Mask | None = None) -> Arr
 
     Patches with pixels that are not `usable` are left out, up to three in four.
     """
-    patches, weights = luminance(sample_patches(picture, side, most=1000, stride=side // 2)), taper(side)
+    patches, weights = luminance(_covering_patches(picture.cpu().numpy(), side)), taper(side)
     if usable is not None:
-        lacking = 1 - sample_patches(torch.from_numpy(usable[None]), side, 1000, side // 2)
+        lacking = 1 - _covering_patches(usable[None], side)
         spoilt = (lacking * weights).sum(axis=(1, 2, 3))
         patches = patches[spoilt <= np.quantile(spoilt, 0.25)]
     patches -= (patches * weights).sum(axis=(1, 2), keepdims=True) / weights.sum()
     return np.abs(np.fft.rfft2(patches * weights)) ** 2 / (weights**2).sum()
+
+
+def _covering_patches(planes: NDArray[Any], side: int) -> Array:
+    """N×C×side×side. They overlap by about half, and reach all four edges, so that a mirrored image has the same."""
+    stride = max(side / 2, math.sqrt(planes[0].size / _MOST_SPECTRA))
+    lasts = np.subtract(planes.shape[1:], side)
+    rows, columns = (np.linspace(0, last, round(last / stride) + 1).round().astype(int) for last in lasts)
+    windows = sliding_window_view(planes, (side, side), axis=(1, 2))[:, rows[:, None], columns]
+    return windows.transpose(1, 2, 0, 3, 4).reshape(-1, len(planes), side, side).astype(np.float64)
 
 
 def transfer(kernel: NDArray[Any], shape: tuple[int, ...]) -> NDArray[np.complex64]:

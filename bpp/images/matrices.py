@@ -50,10 +50,13 @@ def read_matrix(spec: str, longest_side: int = 255) -> NDArray[Any]:
     return matrices[chosen or 0]
 
 
-def write_matrix(path: Path, matrix: NDArray[np.float64], error: float = 0.0, overwrite: bool = True) -> None:
+def write_matrix(
+    path: Path, matrix: NDArray[np.float64], error: float = 0.0, overwrite: bool = True, amount: float = 1.0
+) -> None:
     """In one of `EXACT_ENDINGS`, which `read_matrix` gives back to the last digit.
 
-    An estimate's `error` follows as a comment line, which NumPy passes over in both formats.
+    An estimate's `error` follows as a comment line, which NumPy passes over in both formats. If the `amount` of it
+    to undo is not all, that follows too.
     """
     with writing(path, overwrite) as file:
         if path.suffix.lower() == ".npy":
@@ -61,7 +64,8 @@ def write_matrix(path: Path, matrix: NDArray[np.float64], error: float = 0.0, ov
         else:
             np.savetxt(file, matrix, fmt="%.17e", delimiter=",")
         if error:
-            file.write(f"# bpp kernel, version 1: error {error:.4f}\n".encode())
+            stated = f"1: error {error:.4f}" if amount == 1 else f"2: error {error:.4f} amount {amount:.4f}"
+            file.write(f"# bpp kernel, version {stated}\n".encode())
 
 
 def write_psfs(path: Path, psfs: list[NDArray[np.float64]], voxel: tuple[float | None, ...], overwrite: bool) -> None:
@@ -78,15 +82,16 @@ def write_psfs(path: Path, psfs: list[NDArray[np.float64]], voxel: tuple[float |
         tifffile.imwrite(file, np.stack(padded), ome=True, photometric="minisblack", metadata={"axes": "CZYX", **sizes})
 
 
-def stated_error(spec: str) -> float:
-    """The `error` that `write_matrix` gave this file, or 0."""
+def stated_doubts(spec: str) -> tuple[float, float]:
+    """The `error` and the `amount` that `write_matrix` gave this file, or 0 and 1."""
     path = Path(spec)
     if path.suffix.lower() not in EXACT_ENDINGS or not path.is_file():
-        return 0.0
+        return 0.0, 1.0
     # A spreadsheet parts the line at its comma.
-    stated = re.search(rb"# bpp kernel\W+version (\d+)(?:: error (0\.\d+))?", path.read_bytes()[-1000:])
-    require(not stated or stated[1] == b"1", f"{path} has a newer format version; upgrade block-phila")
-    return float(stated[2] or 0) if stated else 0.0
+    line = rb"# bpp kernel\W+version (\d+)(?:: error (0\.\d+)(?: amount (0\.\d+))?)?"
+    stated = re.search(line, path.read_bytes()[-1000:])
+    require(not stated or stated[1] in (b"1", b"2"), f"{path} has a newer format version; upgrade block-phila")
+    return (float(stated[2] or 0), float(stated[3] or 1)) if stated else (0.0, 1.0)
 
 
 def stated_sampling(spec: str) -> Sampling:

@@ -39,6 +39,8 @@ class Blur:
     """What it was computed from, if its name does not say."""
     alternative: "Blur | None" = field(default=None, repr=False, compare=False)
     """Another that may fit better, if it was computed from a model. The measurements decide between them."""
+    amount: float = 1.0
+    """The share of it that is to be undone, which is less than all if it is an uncertain estimate."""
 
     def decided_as(self, name: str) -> "Blur":
         """Itself or its alternative, whichever has this name, with no choice left."""

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from bpp.estimates.highlights import with_whole_highlights
 from bpp.estimates.light import with_values_mixed
+from bpp.operators.base import Operator
 from bpp.problem.problem import Problem
 from bpp.runtime.storage import copied
 
@@ -50,3 +51,15 @@ class LinearLight(Correction):
 
     def before(self, problem: Problem) -> Problem:
         return with_values_mixed(problem)
+
+
+class PartlyUndone(Correction):
+    """Only this `amount` of the `blur` is undone. The rest of the result is A x, the input without its noise."""
+
+    def __init__(self, blur: Operator, amount: float) -> None:
+        self._blur, self._amount = blur, amount
+
+    def after(self, x: Tensor) -> Tensor:
+        blurred, x = self._blur.apply(x), copied(x)
+        self._blur.crop(x).lerp_(blurred, 1 - self._amount)
+        return x

@@ -47,6 +47,7 @@ _CUT_OFF = (
     "the shake fills the {} px that it was looked for in, and may be longer; try a larger size in --kernel shake:SIZE"
 )
 _DOUBTFUL = "the blur that was found is uncertain; compare with the input, and if it is worse, try --task denoise"
+_PARTLY = "{:.0%} of the blur was undone, which is safer with this kernel; --amount 1 undoes all of it"
 _TOO_SHARP = "is too sharp for the blur, like a border, a caption or lights that burnt out, and was left as it is"
 _PHOTONS = "its noise grows with the brightness, and was taken for photon noise; --noise gaussian turns that off"
 _LIGHT = "the blur was undone in linear light, which fits it better; --linear-light false turns that off"
@@ -58,6 +59,8 @@ def diagnose(observation: Observation, settings: Settings) -> tuple[Degradation,
     require(settings.task != "inpaint" or observation.seen is not None, NO_MASK)
     inquiry = _Inquiry(observation, settings)
     blur, level = inquiry.blur() if settings.estimates_blur else settings.blur, inquiry.given_level
+    deblurs = settings.task == "deblur" and blur.kernel.size > 1
+    blur = replace(blur, amount=(settings.amount or blur.amount) if deblurs else 1.0)
     observation = observation.without_blur() if blur.kernel.size == settings.factor == 1 else observation
     units = observation.units
     estimated: list[str] = []
@@ -72,6 +75,9 @@ def diagnose(observation: Observation, settings: Settings) -> tuple[Degradation,
         estimated.append("kernel")
         if blur.kernel.size == 1:
             inquiry.explain_no_blur(level)
+    if blur.amount < 1 and settings.amount is None:
+        estimated.append("amount")
+        inquiry.remarks.append(_PARTLY.format(blur.amount))
 
     clipped = settings.clipped
     if clipped is None:  # without a blur, nothing can ring

@@ -32,6 +32,10 @@ def why_ignored(settings: Settings) -> dict[str, str]:
         reasons = {"mu": "by the default method"}
     if settings.task != "sr":
         reasons["scale"] = f"by task {settings.task}"
+    if settings.task != "deblur":
+        reasons["amount"] = f"by task {settings.task}"
+    elif settings.restores_volumes:
+        reasons["amount"] = "with a 3-D PSF"
     if settings.blur.name not in MICROSCOPES:
         reasons |= dict.fromkeys(("na", "immersion", "wavelength", "pinhole"), "without --kernel widefield or confocal")
     elif settings.blur.name == "widefield":

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bpp.images.masks import marked_pixels
-from bpp.images.matrices import read_matrix, stated_error, stated_sampling, stated_voxel
+from bpp.images.matrices import read_matrix, stated_doubts, stated_sampling, stated_voxel
 from bpp.images.read import read_picture
 from bpp.images.sources import locate
 from bpp.operators import kernels
@@ -49,8 +49,9 @@ def _from_file(spec: str, scale: int) -> Blur:
         remarks.append(
             f"the kernel {spec} is oversampled {oversampling:g} times, and was binned to the result's pixels"
         )
-    blur = measured_blur(spec, matrix, stated_error(spec))
-    blur = replace(blur, voxel=stated_voxel(spec)) if blur.kernel.ndim == 3 else blur
+    error, amount = stated_doubts(spec)
+    blur = measured_blur(spec, matrix, error)
+    blur = replace(blur, voxel=stated_voxel(spec)) if blur.kernel.ndim == 3 else replace(blur, amount=amount)
     return replace(blur, arcseconds=arcseconds, remarks=(*remarks, *blur.remarks))
 
 

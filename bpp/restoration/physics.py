@@ -14,7 +14,7 @@ from bpp.restoration.plan import Degradation
 from bpp.restoration.settings import Settings
 from bpp.runtime.errors import require
 
-_FOR_PHOTOS = ("task", "kernel", "mask", "boundary", "clipped", "linear_light", "axes", "crop", "simulate")
+_FOR_PHOTOS = ("task", "kernel", "amount", "mask", "boundary", "clipped", "linear_light", "axes", "crop", "simulate")
 
 
 def require_exact(operator: Operator, settings: Settings) -> None:

@@ -18,7 +18,7 @@ from bpp.problem.noise.model import Noise
 from bpp.problem.noise.poisson import Poisson
 from bpp.problem.problem import Problem
 from bpp.problem.units import Units
-from bpp.restoration.corrections import Correction, KeptAsMeasured, LinearLight, WholeHighlights
+from bpp.restoration.corrections import Correction, KeptAsMeasured, LinearLight, PartlyUndone, WholeHighlights
 from bpp.restoration.earlier_stars import EarlierPointSources, EarlierStars
 from bpp.restoration.exclusions import Exclusions, Reason
 from bpp.restoration.observation import Observation
@@ -111,6 +111,8 @@ class Degradation:
             corrections.append(WholeHighlights())
         if self.linear_light:
             corrections.append(LinearLight())
+        if self.blur.amount < 1:
+            corrections.append(PartlyUndone(self._blur_for(observation), self.blur.amount))
         if isinstance(self.stars, EarlierStars):
             corrections.append(EarlierPointSources(self.stars, self.blur.kernel, self.scale))
         elif self.stars:
@@ -229,6 +231,7 @@ class Plan:
             "noise_level": degradation.noise_level,
             "clipped": degradation.clipped,
             "linear_light": degradation.linear_light,
+            "amount": degradation.blur.amount,
             "estimated": degradation.estimated,
             "remarks": degradation.remarks,
             "warnings": degradation.warnings,

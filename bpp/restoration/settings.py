@@ -62,6 +62,7 @@ class Settings(Constants):
     sigma: float | None = None
     rho: float | None = None
     strength: float = 1.0
+    amount: float | None = None
     steplength: float | None = None
     max_sweeps: int | None = None
     tol: float | None = None
@@ -92,8 +93,9 @@ class Settings(Constants):
         require_count("max_sweeps", self.max_sweeps, 0)
         require_number("tol", self.tol, 0)
         require_number("sigma", self.sigma, 0, 1, strict=True)
-        for name in ("rho", "strength", "steplength", "gain"):
+        for name in ("rho", "strength", "amount", "steplength", "gain"):
             require_number(name, getattr(self, name), 0, strict=True)
+        require_number("amount", self.amount, 0, 1)
         require_number("offset", self.offset, -math.inf)
         require_number("read_noise", self.read_noise, 0)
         require_number("na", self.na, 0, 2, strict=True)

@@ -109,6 +109,6 @@ def test_a_kernel_file_is_read_once_for_all_pictures(tiny_file, monkeypatch):
 def test_a_saved_kernels_error_survives_a_spreadsheet_and_a_newer_format_is_refused():
     Path("k.csv").write_text("1;2\n2;1\n# bpp kernel; version 1: error 0.0120\n")
     assert bpp.Settings(kernel="k.csv").blur.error == 0.012
-    Path("k.csv").write_text("1,2\n2,1\n# bpp kernel, version 2: spread 3\n")
+    Path("k.csv").write_text("1,2\n2,1\n# bpp kernel, version 3: spread 3\n")
     with pytest.raises(bpp.InputError, match="upgrade"):
         bpp.restore(PICTURE, kernel="k.csv")
