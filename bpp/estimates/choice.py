@@ -36,9 +36,14 @@ _SURELY = 0.85
 """The probability from which the judge's word on the kind of blur decides whether any is looked for."""
 _WORTH_TRYING = 0.1
 """The probability of shake from which it is searched for."""
-_BEYOND_DOUBT = 0.95
+_MOST_RISK, _MOST_RISK_OF_GAUSSIAN = 0.15, 0.3
+"""The chance of harm up to which a kernel is used. Softness is hard to tell from a sharp lens's own, and at the first
+limit over a third of the soft photos would come back as they are."""
+_HEAD_START = 0.25
+"""In dB. A named shape wins a near tie with a free-form copy of it, which has the noise of its fit."""
+_BEYOND_DOUBT = 0.97
 """A kernel that is less likely than this to do no harm comes with a warning."""
-_AMOUNTS = (0.03, 0.1), (1.0, 0.5)
+_AMOUNTS = (1 - _BEYOND_DOUBT, 0.1), (1.0, 0.5)
 """Two chances of harm, and the share of a named shape that is undone at each. An uncertain one is often too wide, or
 stands in for a shake, and its errors shrink faster with the share than its gain does. A free-form kernel's do not."""
 _LONG = 7.0
@@ -66,12 +71,12 @@ class Candidates:
         """After `best`, the kernel that was chosen for the whole frame, if it may well do harm."""
 
     def best(self) -> Blur:
-        """The one that gains most, if that is worth its risk and it suits all of the frame. Otherwise no blur."""
+        """The one that gains most, if it is unlikely to do harm and suits all of the frame. Otherwise no blur."""
         best = None
         if proposed := self.proposals():
-            best, worth, risk = self._chosen(proposed)
+            best, risk = self._chosen(proposed)
             self.doubtful = best if risk > 1 - _BEYOND_DOUBT else None
-            best = best if worth > 0 else None
+            best = best if risk < _most_risk(best) else None
         if best and best.name.startswith(("shake", "motion")):
             return best
         regions = Regions(self._survey, self._noise_level)
@@ -104,14 +109,14 @@ class Candidates:
         half, crop = self._reduced(self._factors[:2][-1]), self._survey.richest(_RICHEST_SIDE)
         return Impression(self._judge.of_image, half.of_image, self._sharpest, crop.grey.size)
 
-    def _chosen(self, candidates: list[Candidate]) -> tuple[Blur, float, float]:
-        """The best one, what it is worth, and the chance that it does harm."""
-        expected = forecast(candidates, self.impression)
-        worths = expected.worths(torch.tensor([one.searched for one in candidates]))
-        best = int(worths.argmax())
-        blur, risk = candidates[best].blur, expected.harms[best].sigmoid().item()
-        amount = 1.0 if candidates[best].searched else round(float(np.interp(risk, *_AMOUNTS)), 2)
-        return replace(blur, amount=amount), worths[best].item(), risk
+    def _chosen(self, candidates: list[Candidate]) -> tuple[Blur, float]:
+        """The one that gains most of those that are safe enough, or else of all, and the chance that it does harm."""
+        gains, harms = forecast(candidates, self.impression)
+        gains = gains + _HEAD_START * torch.tensor([not one.searched for one in candidates])
+        risks = harms.sigmoid().tolist()
+        best = max(range(len(risks)), key=lambda at: (risks[at] < _most_risk(candidates[at].blur), gains[at]))
+        amount = 1.0 if candidates[best].searched else round(float(np.interp(risks[best], *_AMOUNTS)), 2)
+        return replace(candidates[best].blur, amount=amount), risks[best]
 
     @cached_property
     def _sharpest(self) -> Opinion:
@@ -193,6 +198,10 @@ class Candidates:
         if factor > 1:
             reduced = self._reduced(factor).of_kernel(_shrunk(kernel, factor), searched)
         return Candidate(Blur(name, kernel, round(error, 4)), opinion, reduced, searched)
+
+
+def _most_risk(blur: Blur) -> float:
+    return _MOST_RISK_OF_GAUSSIAN if blur.name.startswith("gaussian") else _MOST_RISK
 
 
 def _shrunk(kernel: Kernel, factor: int) -> Kernel:

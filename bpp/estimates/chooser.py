@@ -23,10 +23,6 @@ from bpp.runtime.tensors import no_gradients
 FEATURES = 38
 HARM = 0.3
 """A kernel does harm if the result is so many dB worse than after only denoising."""
-_PRICE_OF_HARM = 2.0
-"""In dB: what a certain harm counts against a kernel. On simulated photos, more refuses good ones and saves few."""
-_HEAD_START = 0.25
-"""In dB. A named shape wins a near tie with a free-form copy of it, which has the noise of its fit."""
 _HIDDEN = 32
 _KIND_OF = {"gaussian": "softness", "disk": "defocus", "motion": "shake", "shake": "shake"}
 """The judge's word for each shape of kernel."""
@@ -67,11 +63,6 @@ class Forecast(NamedTuple):
     """In dB, over only denoising."""
     harms: Tensor
     """The log-odds of `HARM`."""
-
-    def worths(self, searched: Tensor) -> Tensor:
-        """The choice is the highest, if that is positive. `searched` is true for each free-form kernel."""
-        worths = self.gain - _PRICE_OF_HARM * self.harms.sigmoid()
-        return worths + _HEAD_START * ((worths > 0) & ~searched)
 
 
 class ChooserNetwork(Estimator):

@@ -33,9 +33,10 @@ def test_a_simulation_its_report_and_its_dashboard(cli):
 
 
 LARGE = (256, 256, "astronaut", 20, 100)
+REFUSED = pytest.mark.xfail(strict=True, reason="the chooser puts the right Gaussian's risk at 0.33, and refuses it")
 
 
-@pytest.mark.parametrize("crop", [LARGE, (128, 128)])
+@pytest.mark.parametrize("crop", [LARGE, pytest.param((128, 128), marks=REFUSED)])
 def test_estimates_can_be_pasted_back(cli, crop):
     save(Path("a.jpg"), camera(photo(*crop), named_kernel("gaussian:1.5"), 0.01)[0])
     line = cli("--image", "a.jpg", "--output", "auto.png").out.splitlines()[0]

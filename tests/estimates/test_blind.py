@@ -194,7 +194,7 @@ def blurred_light(kernel):
 def test_linear_light_is_found_for_a_named_blur_in_a_png_and_can_be_passed_back():
     picture, _ = blurred_light(named_kernel("disk:4"))
     first = bpp.restore(picture, max_sweeps=1)
-    assert first.settings["estimated"] == ["noise_level", "kernel", "linear_light"]
+    assert set(first.settings["estimated"]) - {"amount"} == {"noise_level", "kernel", "linear_light"}
     again = bpp.restore(picture, max_sweeps=1, **{name: first.settings[name] for name in first.settings["estimated"]})
     assert np.array_equal(again.image, first.image)
 

@@ -48,12 +48,11 @@ def test_a_searched_kernel_is_compared_at_any_shift_with_those_of_its_own_window
     [
         ((2, 5), (0.01, 0.01), "shake:31", False),
         ((2, 2.1), (0.01, 0.01), "disk:3", False),
-        ((2, 2.8), (0.1, 0.5), "disk:3", True),
-        ((2, 5), (0.1, 0.5), "shake:31", True),
-        ((0.9, 0.9), (0.5, 0.5), "gaussian:0", False),
+        ((2, 5), (0.1, 0.5), "disk:3", True),
+        ((2, 5), (0.5, 0.5), "gaussian:0", False),
     ],
 )
-def test_the_kernel_whose_gain_most_outweighs_its_risk_is_chosen(monkeypatch, gains, risks, chosen, doubtful):
+def test_the_best_of_the_safe_kernels_is_chosen(monkeypatch, gains, risks, chosen, doubtful):
     monkeypatch.setattr(Candidates, "proposals", lambda _: [named("disk:3"), searched(shaky_path())])
     monkeypatch.setattr(choice, "forecast", lambda *_: Forecast(torch.tensor(gains), torch.tensor(risks).logit()))
     candidates = Candidates(torch.tensor(photo(64, 64) / 255, dtype=torch.float32).permute(2, 0, 1), None, 0.01)
@@ -69,5 +68,5 @@ def test_less_is_undone_of_a_named_shape_as_its_risk_grows_but_all_of_a_free_for
         monkeypatch.setattr(choice, "forecast", lambda *_: Forecast(torch.tensor([9.0]), torch.tensor([risk]).logit()))
         return candidates.best().amount
 
-    sure, unsure, risky = (amount(named("disk:3"), risk) for risk in (0.01, 0.08, 0.3))
-    assert 0 < risky < unsure < sure == 1 == amount(searched(shaky_path()), 0.3)
+    sure, unsure, risky = (amount(named("disk:3"), risk) for risk in (0.01, 0.08, 0.12))
+    assert 0 < risky < unsure < sure == 1 == amount(searched(shaky_path()), 0.12)

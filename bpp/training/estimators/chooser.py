@@ -28,10 +28,10 @@ class ChooserModule(EstimatorModule):
     NETWORK = ChooserNetwork
 
     def draw_case(self, scenes: Scenes, random: Generator, step: int) -> dict[str, Any]:
-        rows, gains, searched = _contest(scenes, int(random.integers(_CONTESTS)))
+        rows, gains = _contest(scenes, int(random.integers(_CONTESTS)))
         chosen = np.resize(random.permutation(len(gains)), _KERNELS)
         jitter = _JITTER * random.standard_normal((_KERNELS, FEATURES), np.float32)
-        return {"rows": rows[chosen], "gains": gains[chosen], "searched": searched[chosen], "jitter": jitter}
+        return {"rows": rows[chosen], "gains": gains[chosen], "jitter": jitter}
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:
         forecast, gains = self.network(batch["rows"], batch["jitter"]), batch["gains"]
@@ -42,18 +42,14 @@ class ChooserModule(EstimatorModule):
         }
 
     def scores(self, batch: Batch) -> dict[str, Tensor]:
-        worth, best = self.network(batch["rows"]).worths(batch["searched"]).max(dim=1, keepdim=True)
-        won = (batch["gains"].gather(1, best) * (worth > 0))[:, 0]
+        expected, best = self.network(batch["rows"]).gain.max(dim=1, keepdim=True)
+        won = (batch["gains"].gather(1, best) * (expected > 0))[:, 0]
         return {"gain": won, "harmed": (won < -HARM).float()}
 
 
 @cache
-def _contest(scenes: Scenes, number: int) -> tuple[NDArray[Any], ...]:
-    """Each kernel's features, its gains, and whether a search found it. A sharp photo has nothing to gain."""
+def _contest(scenes: Scenes, number: int) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+    """The features and the gain of each kernel. As for the judge, a sharp photo has nothing to gain."""
     contest = draw_contest(scenes, np.random.default_rng([scenes.seed, 2, number]))
     gains = np.minimum(contest.gains, -1 if contest.is_sharp else np.inf, dtype=np.float32)
-    return (
-        features(contest.candidates, contest.impression),
-        gains,
-        np.array([one.searched for one in contest.candidates]),
-    )
+    return features(contest.candidates, contest.impression), gains
