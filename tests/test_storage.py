@@ -2,6 +2,7 @@
 
 import mmap
 import shutil
+import threading
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -145,3 +146,18 @@ def test_a_format_whose_decoder_does_not_fit_is_refused_with_one_that_does(cli, 
     monkeypatch.setattr(memory_limit.memory, "host_available", lambda: 10**6)
     run = cli("--image", save(Path("in.png"), photo(400, 300)))
     assert run.status and "convert it to TIFF" in run.err
+
+
+def test_strips_of_an_array_are_shared_among_threads_unless_memory_is_short(monkeypatch, tmp_path):
+    monkeypatch.setattr(storage, "STRIP", 64)
+    plane, threads = random(100, 20).numpy(), set()
+
+    def smoothed(part):
+        threads.add(threading.current_thread())
+        return ndimage.maximum_filter(part, 5)
+
+    with storage.on_disk(tmp_path):
+        assert np.array_equal(storage.in_strips(smoothed, plane, reach=2), ndimage.maximum_filter(plane, 5))
+    assert threads == {threading.current_thread()}
+    assert np.array_equal(storage.in_strips(smoothed, plane, reach=2), ndimage.maximum_filter(plane, 5))
+    assert len(threads) > 1

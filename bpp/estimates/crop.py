@@ -139,8 +139,9 @@ class Survey:
 
     def _best(self, cells: Plane, side: int, origin: tuple[int, int] = (0, 0)) -> Crop:
         """`origin` is the place of the first of these `cells` among all."""
-        counts = [min(side // _CELL, length) for length in cells.shape[1:]]
-        scores = F.avg_pool2d(torch.from_numpy(cells), counts, 1).add(1e-12).log().sum(0)
+        down, across = (min(side // _CELL, length) for length in cells.shape[1:])
+        means = F.avg_pool2d(F.avg_pool2d(torch.from_numpy(cells), (down, 1), 1), (1, across), 1)
+        scores = means.add(1e-12).log().sum(0)
         corner = np.add(origin, divmod(int(scores.argmax()), scores.shape[1])).tolist()
         region = tuple(slice(_CELL * first, _CELL * first + side) for first in corner)
         crop = Crop.of(self.grey[region], None if self._marks is None else ~self._marks[region])

@@ -136,7 +136,9 @@ class Run:
                         image, self.problem, self.plan.degradation.blur.typical, self.plan.degradation.scale
                     )
             require(math.isfinite(image.sum().item()), "the result is not finite; check the weights and the steplength")
-            self.flaw = self.group.gather(flaw_of(image, self.plan))[0]
+            if not (self.problem.is_its_own_start and torch.equal(image, self.problem.measured)):
+                self.flaw = flaw_of(image, self.plan)
+            self.flaw = self.group.gather(self.flaw)[0]
             image = within(self._picture(image), self.plan.region.kept)
             if len(image) < self._channels:
                 image = new_like(image, (self._channels, *image.shape[1:])).copy_(image)

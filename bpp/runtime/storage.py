@@ -10,6 +10,7 @@ import tempfile
 import threading
 import weakref
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -26,6 +27,9 @@ T = TypeVar("T")
 
 STRIP = 1 << 22
 """About so many values are worked on at once."""
+
+_MOST_THREADS = 4
+"""Each holds the temporaries of a strip."""
 
 _RESIDENT, _PAUSE = 32 << 20, 0.004
 """The files' pages are given back each time the process has grown by these bytes, which is checked at this interval."""
@@ -74,29 +78,39 @@ def converted(array: NDArray[Any], dtype: Any = None) -> NDArray[Any]:
     return result
 
 
-def joined(make: Callable[[slice], Any], shape: Sequence[int], axis: int = -2) -> Any:
-    """What `make` gives for each of the `strips` of `shape`, put together. `axis` counts from the end."""
-    first, *rest = strips(shape, axis)
-    part = make(first)
-    if not rest:
-        return part
-    lengths = list(part.shape)
-    lengths[axis] = shape[axis]
-    result = new_like(part, lengths)
-    for rows in (first, *rest):
-        result[_along(axis, rows)] = part if rows is first else make(rows)
+def joined(make: Callable[[slice], Any], shape: Sequence[int], axis: int = -2, mapping: Any = map) -> Any:
+    """What `make` gives for each of the `strips` of `shape`, put together. `axis` counts from the end.
+
+    `mapping` may be a thread pool's `map`.
+    """
+    every = strips(shape, axis)
+    if len(every) == 1:
+        return make(every[0])
+    result = None
+    for rows, part in zip(every, mapping(make, every), strict=True):
+        if result is None:
+            lengths = list(part.shape)
+            lengths[axis] = shape[axis]
+            result = new_like(part, lengths)
+        result[_along(axis, rows)] = part
     return result
 
 
 def in_strips(function: Callable[..., Any], *pictures: Any, reach: int = 0, axis: int = -2) -> Any:
-    """`function(*pictures)`, if each row of that depends only on those within `reach`. None is passed as it is."""
+    """`function(*pictures)`, if each row of that depends only on those within `reach`. None is passed as it is.
+
+    NumPy and SciPy use one core, so the strips of arrays are shared among threads, unless memory is short.
+    """
 
     def make(rows: slice) -> Any:
         start = max(0, rows.start - reach)
         parts = (None if one is None else one[_along(axis, slice(start, rows.stop + reach))] for one in pictures)
         return function(*parts)[_along(axis, slice(rows.start - start, rows.stop - start))]
 
-    return joined(make, pictures[0].shape, axis)
+    if _disk.get() or not all(isinstance(one, np.ndarray | None) for one in pictures):
+        return joined(make, pictures[0].shape, axis)
+    with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
+        return joined(make, pictures[0].shape, axis, pool.map)
 
 
 def thinned(picture: Any) -> Any:
