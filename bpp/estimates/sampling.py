@@ -16,14 +16,19 @@ Plane = NDArray[np.float32]
 Mask = NDArray[np.bool_]
 
 _MOST_SPECTRA = 1000
-"""It bounds the time."""
+"""About so many patches at most go into a spectrum, so that its time does not grow with the image."""
 
 
 def sample_patches(picture: Tensor, side: int, most: int, stride: int) -> Array:
     """At most about `most` patches on a regular grid, as N×C×side×side."""
     stride = max(stride, math.ceil(math.sqrt(picture[0].numel() / most)) | 1)  # odd, so off JPEG's grid
-    windows = sliding_window_view(picture.cpu().numpy(), (side, side), axis=(1, 2))[:, ::stride, ::stride]
-    return windows.transpose(1, 2, 0, 3, 4).reshape(-1, len(picture), side, side).astype(np.float64)
+    return _patches_at(picture.cpu().numpy(), side, np.s_[::stride, ::stride])
+
+
+def _patches_at(planes: NDArray[Any], side: int, corners: tuple[Any, Any]) -> Array:
+    """N×C×side×side. `corners` indexes a grid of rows and columns, at which their top left pixels lie."""
+    windows = sliding_window_view(planes, (side, side), axis=(1, 2))[:, *corners]
+    return windows.transpose(1, 2, 0, 3, 4).reshape(-1, len(planes), side, side).astype(np.float64)
 
 
 def luminance(patches: Array) -> Array:
@@ -60,8 +65,7 @@ def _covering_patches(planes: NDArray[Any], side: int) -> Array:
     stride = max(side / 2, math.sqrt(planes[0].size / _MOST_SPECTRA))
     lasts = np.subtract(planes.shape[1:], side)
     rows, columns = (np.linspace(0, last, round(last / stride) + 1).round().astype(int) for last in lasts)
-    windows = sliding_window_view(planes, (side, side), axis=(1, 2))[:, rows[:, None], columns]
-    return windows.transpose(1, 2, 0, 3, 4).reshape(-1, len(planes), side, side).astype(np.float64)
+    return _patches_at(planes, side, (rows[:, None], columns))
 
 
 def transfer(kernel: NDArray[Any], shape: tuple[int, ...]) -> NDArray[np.complex64]:

@@ -82,7 +82,7 @@ def write_psfs(path: Path, psfs: list[NDArray[np.float64]], voxel: tuple[float |
         tifffile.imwrite(file, np.stack(padded), ome=True, photometric="minisblack", metadata={"axes": "CZYX", **sizes})
 
 
-def stated_doubts(spec: str) -> tuple[float, float]:
+def stated_error_and_amount(spec: str) -> tuple[float, float]:
     """The `error` and the `amount` that `write_matrix` gave this file, or 0 and 1."""
     path = Path(spec)
     if path.suffix.lower() not in EXACT_ENDINGS or not path.is_file():

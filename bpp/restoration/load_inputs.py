@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bpp.images.masks import marked_pixels
-from bpp.images.matrices import read_matrix, stated_doubts, stated_sampling, stated_voxel
+from bpp.images.matrices import read_matrix, stated_error_and_amount, stated_sampling, stated_voxel
 from bpp.images.read import read_picture
 from bpp.images.sources import locate
 from bpp.operators import kernels
@@ -49,7 +49,7 @@ def _from_file(spec: str, scale: int) -> Blur:
         remarks.append(
             f"the kernel {spec} is oversampled {oversampling:g} times, and was binned to the result's pixels"
         )
-    error, amount = stated_doubts(spec)
+    error, amount = stated_error_and_amount(spec)
     blur = measured_blur(spec, matrix, error)
     blur = replace(blur, voxel=stated_voxel(spec)) if blur.kernel.ndim == 3 else replace(blur, amount=amount)
     return replace(blur, arcseconds=arcseconds, remarks=(*remarks, *blur.remarks))
