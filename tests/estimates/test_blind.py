@@ -194,9 +194,16 @@ def blurred_light(kernel):
 def test_linear_light_is_found_for_a_named_blur_in_a_png_and_can_be_passed_back():
     picture, _ = blurred_light(named_kernel("disk:4"))
     first = bpp.restore(picture, max_sweeps=1)
-    assert set(first.settings["estimated"]) - {"amount"} == {"noise_level", "kernel", "linear_light"}
+    assert first.settings["estimated"] == ["noise_level", "kernel", "amount", "linear_light"]
     again = bpp.restore(picture, max_sweeps=1, **{name: first.settings[name] for name in first.settings["estimated"]})
     assert np.array_equal(again.image, first.image)
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(strict=True, reason="the chooser is unsure of this plain defocus, so only a part of it is undone")
+def test_a_plain_defocus_of_light_needs_no_estimate_of_the_amount():
+    first = bpp.restore(blurred_light(named_kernel("disk:4"))[0], max_sweeps=1)
+    assert first.settings["estimated"] == ["noise_level", "kernel", "linear_light"]
 
 
 def test_a_given_kernel_is_undone_in_linear_light_only_on_request():
