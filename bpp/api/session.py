@@ -33,13 +33,12 @@ class Session:
     ) -> None:
         require(isinstance(log_dir, str | PathLike | None), f"log_dir must be a path, not {log_dir!r}")
         self.settings, self._engine, self._device = settings, Engine(settings), device
-        self._observers: list[Observer] = []
+        self._dashboard = None
         if log_dir is not None:
             from bpp.batch.dashboard import Dashboard  # it takes seconds to import
 
-            dashboard = Dashboard(Path(log_dir), settings)
-            dashboard.make_folder()
-            self._observers.append(dashboard)
+            self._dashboard = Dashboard(Path(log_dir), settings)
+            self._dashboard.make_folder()
 
     def solver_for(self, image: Any) -> Solve:
         """It runs on the device that was asked for, or else on the one that suits this array or tensor."""
@@ -49,7 +48,11 @@ class Session:
             device = image.device  # nothing says where a function's weights are, but they suit the user's tensor
 
         def solve(request: Request, settings: Settings, *observers: Observer) -> Result[Tensor]:
-            return self._engine.restore(request, device, [*observers, *self._observers], settings)
+            if self._dashboard is None:
+                return self._engine.restore(request, device, observers, settings)
+            result = self._engine.restore(request, device, [*observers, self._dashboard], settings)
+            self._dashboard.wait()
+            return result
 
         return solve
 

@@ -81,7 +81,17 @@ class Dashboard(Callback, Observer):
             self.make_folder()
         self.folder, self.failed = trainer.strategy.broadcast((self.folder, self.failed))
 
+    def wait(self) -> None:
+        """Until the pictures so far are in the log."""
+        if self._writer:
+            with self._writing():
+                self._writer.wait()
+
+    def on_predict_end(self, trainer: Trainer, module: Any) -> None:
+        self.wait()
+
     def on_run_start(self, run: Run) -> None:
+        self.wait()
         self._writer = None
         if run.group.leads and not self.failed and self._followed.setdefault(run.name, run.place) == run.place:
             with self._writing():

@@ -1,8 +1,11 @@
-"""A TensorBoard event file that is written at once, so that a full disk raises here and not in another thread."""
+"""A TensorBoard event file whose errors, such as a full disk, are raised in the caller's thread."""
 
 import os
+import threading
 import time
 from collections.abc import Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -17,13 +20,24 @@ class EventFile:
 
         folder.mkdir(parents=True, exist_ok=True)
         self._path, self._summary = folder / f"events.out.tfevents.{int(time.time())}.{os.getpid()}", summary
+        self._appending = threading.Lock()
+        self._pool, self._pictures = ThreadPoolExecutor(1), list[Future[None]]()
         self._add(file_version="brain.Event:2")
 
     def add_scalar(self, tag: str, value: float, step: int) -> None:
         self._add(summary=self._summary.scalar(tag, value), step=step)
 
     def add_image(self, tag: str, picture: Tensor, step: int) -> None:
-        self._add(summary=self._summary.image(tag, picture, dataformats="CHW"), step=step)
+        """Encoding is slow, so a thread does it. The `picture` must not change, and is in the file after `wait`."""
+
+        def add() -> None:
+            self._add(summary=self._summary.image(tag, picture, dataformats="CHW"), step=step)
+
+        self._pictures.append(self._pool.submit(add))
+
+    def wait(self) -> None:
+        while self._pictures:
+            self._pictures.pop().result()
 
     def add_lines(self, tag: str, lines: list[str]) -> None:
         """TensorBoard reads text as Markdown. Indented, it is shown as it is, whatever names of files it holds."""
@@ -46,5 +60,6 @@ class EventFile:
         from tensorboard.compat.proto.event_pb2 import Event
         from tensorboard.summary.writer.record_writer import RecordWriter
 
-        with self._path.open("ab") as file:
-            RecordWriter(file).write(Event(wall_time=time.time(), **fields).SerializeToString())
+        RecordWriter(record := BytesIO()).write(Event(wall_time=time.time(), **fields).SerializeToString())
+        with self._appending, self._path.open("ab") as file:
+            file.write(record.getvalue())

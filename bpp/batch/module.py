@@ -15,6 +15,7 @@ from bpp.batch.jobs import FileOptions, Job
 from bpp.batch.memory_limit import HostMemoryLimit
 from bpp.batch.origin import Origin, file_checksums
 from bpp.batch.page.sources import shown_of
+from bpp.batch.read_ahead import ReadAhead
 from bpp.batch.resume import Resumer
 from bpp.images.losses import require_fit
 from bpp.images.matrices import write_matrix, write_psfs
@@ -43,10 +44,16 @@ class FileRestorationModule(RestorationModule):
     """
 
     def __init__(
-        self, settings: Settings, options: FileOptions, interrupt: Interrupt, shared: bool, page_bytes: dict[str, int]
+        self,
+        settings: Settings,
+        options: FileOptions,
+        reader: ReadAhead,
+        interrupt: Interrupt,
+        shared: bool,
+        page_bytes: dict[str, int],
     ) -> None:
         super().__init__(settings)
-        self._page_bytes = page_bytes
+        self._reader, self._page_bytes = reader, page_bytes
         self._shared, self._bound = shared, HostMemoryLimit(options.host_limit)
         self._options, self._interrupt, self._files = options, interrupt, file_checksums(settings)
 
@@ -109,8 +116,10 @@ class FileRestorationModule(RestorationModule):
             raise name_taken(job.output)
         origin = Origin.of(path, settings, options.data_range, self._files)
         resumer = Resumer(job.saved_state, options.resume, self._interrupt, self._files, options.overwrite)
-        picture, resumed = resumer.inputs_for(read_stack(path, options.max_megapixels), settings)
+        picture, resumed = resumer.inputs_for(self._reader.picture(job), settings)
         clean = read_stack(locate(job.reference), options.max_megapixels) if job.reference else None
+        if self.trainer.world_size == 1:  # otherwise the next job may be another process's
+            self._reader.start_after(job)
         stack = Stack(picture, resumed, options.data_range, clean, job.name, resumer.as_before)
         picture, scale = stack.picture, 1 if settings.simulate else settings.factor
         dtype, white = depth_for(job.output, picture, stack.white, wide=settings.restores_volumes)

@@ -17,6 +17,7 @@ from bpp.batch.dashboard import Dashboard
 from bpp.batch.jobs import Batch, FileOptions, Job, listed
 from bpp.batch.module import FileRestorationModule
 from bpp.batch.page.sources import page_shares, write_comparison
+from bpp.batch.read_ahead import ReadAhead
 from bpp.batch.report import Outcome, means, write_report
 from bpp.cli.common import quieten_libraries
 from bpp.cli.hardware import trainer_arguments
@@ -28,7 +29,7 @@ from bpp.runtime.processes import hang_up
 from bpp.runtime.streams import warn
 
 
-def predict(settings: Settings, options: FileOptions, batch: Batch, command: str) -> int:
+def predict(settings: Settings, options: FileOptions, batch: Batch, reader: ReadAhead, command: str) -> int:
     jobs, finished, passed_over = batch
     lone = [job.source for job in jobs if options.reference and not job.reference]
     quieten_libraries()
@@ -41,7 +42,7 @@ def predict(settings: Settings, options: FileOptions, batch: Batch, command: str
     with Interrupt() as interrupt:
         shared = len(jobs) == 1 < trainer.world_size and settings.method not in BASELINES
         shares = page_shares([*finished, *jobs], settings) if options.compare else {}
-        module = FileRestorationModule(settings, options, interrupt, shared, shares)
+        module = FileRestorationModule(settings, options, reader, interrupt, shared, shares)
         module.load_networks(jobs, trainer.strategy.root_device)
         # Lightning's sampler needs something for each process.
         spare = [jobs[0] if shared else None] * (trainer.world_size - len(jobs))

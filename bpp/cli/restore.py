@@ -5,6 +5,7 @@ from pathlib import Path
 
 from bpp.batch.jobs import list_jobs
 from bpp.batch.page.command import repeating_command
+from bpp.batch.read_ahead import ReadAhead
 from bpp.cli.common import run
 from bpp.cli.launchers import is_spare_task
 from bpp.cli.options import parse_options
@@ -29,7 +30,8 @@ def _restore(arguments: list[str]) -> int:
 
             write_comparison(settings, options, [], batch.finished, page_shares(batch.finished, settings), command)
         return 0
+    reader = ReadAhead(batch.todo, options)
     with lasting_imports():
         from bpp.cli.predict import predict
 
-    return predict(settings, options, batch, command)
+    return predict(settings, options, batch, reader, command)

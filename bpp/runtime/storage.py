@@ -107,10 +107,11 @@ def in_strips(function: Callable[..., Any], *pictures: Any, reach: int = 0, axis
         parts = (None if one is None else one[_along(axis, slice(start, rows.stop + reach))] for one in pictures)
         return function(*parts)[_along(axis, slice(rows.start - start, rows.stop - start))]
 
-    if _disk.get() or not all(isinstance(one, np.ndarray | None) for one in pictures):
-        return joined(make, pictures[0].shape, axis)
+    shape = pictures[0].shape
+    if len(strips(shape, axis)) == 1 or _disk.get() or not all(isinstance(one, np.ndarray | None) for one in pictures):
+        return joined(make, shape, axis)
     with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
-        return joined(make, pictures[0].shape, axis, pool.map)
+        return joined(make, shape, axis, pool.map)
 
 
 def thinned(picture: Any) -> Any:

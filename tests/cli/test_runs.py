@@ -222,13 +222,15 @@ def test_a_name_that_the_terminal_lacks_is_escaped(cli, folder, monkeypatch):
     assert r"in/\u5199\u771f.png ->" in Path("out.txt").read_text()
 
 
-@pytest.mark.parametrize("when", ["at the start", "on the way"])
+@pytest.mark.parametrize("when", ["at the start", "on the way", "in a picture"])
 def test_a_log_that_cannot_be_written_gives_one_warning(cli, folder, monkeypatch, when):
-    def full(*_):
+    def full(*_, **__):
         raise OSError(28, "No space left on device")
 
     if when == "at the start":
         Path("runs").touch()
+    elif when == "in a picture":
+        monkeypatch.setattr("torch.utils.tensorboard.summary.image", full)
     else:
         monkeypatch.setattr("tensorboard.summary.writer.record_writer.RecordWriter.write", full)
     result = cli(*folder)

@@ -12,7 +12,7 @@ import bpp
 from bpp.batch.jobs import FileOptions
 from bpp.cli import predict
 from bpp.prior.network import FrozenNetwork
-from bpp.restoration.memory import cgroup_limits
+from bpp.runtime.host_memory import cgroup_limits
 from tests.helpers import ROOT, photo, save
 
 
